@@ -1,0 +1,64 @@
+//! The SQLSTATE codes that Dunlin reports, with PostgreSQL's meanings.
+
+use crate::v1::Failure;
+
+pub const CONNECTION_FAILURE: &str = "08006";
+pub const TRANSACTION_RESOLUTION_UNKNOWN: &str = "08007";
+pub const PROTOCOL_VIOLATION: &str = "08P01";
+pub const FEATURE_NOT_SUPPORTED: &str = "0A000";
+pub const NUMERIC_VALUE_OUT_OF_RANGE: &str = "22003";
+pub const CHARACTER_NOT_IN_REPERTOIRE: &str = "22021";
+pub const INVALID_PARAMETER_VALUE: &str = "22023";
+pub const INVALID_TEXT_REPRESENTATION: &str = "22P02";
+pub const INVALID_BINARY_REPRESENTATION: &str = "22P03";
+pub const INTEGRITY_CONSTRAINT_VIOLATION: &str = "23000";
+pub const NOT_NULL_VIOLATION: &str = "23502";
+pub const FOREIGN_KEY_VIOLATION: &str = "23503";
+pub const UNIQUE_VIOLATION: &str = "23505";
+pub const CHECK_VIOLATION: &str = "23514";
+pub const ACTIVE_SQL_TRANSACTION: &str = "25001";
+pub const READ_ONLY_SQL_TRANSACTION: &str = "25006";
+pub const NO_ACTIVE_SQL_TRANSACTION: &str = "25P01";
+pub const IN_FAILED_SQL_TRANSACTION: &str = "25P02";
+pub const INVALID_SQL_STATEMENT_NAME: &str = "26000";
+pub const INVALID_PASSWORD: &str = "28P01";
+pub const INVALID_CURSOR_NAME: &str = "34000";
+pub const INVALID_SAVEPOINT: &str = "3B001";
+pub const SERIALIZATION_FAILURE: &str = "40001";
+pub const SYNTAX_OR_ACCESS_RULE: &str = "42000";
+pub const INSUFFICIENT_PRIVILEGE: &str = "42501";
+pub const SYNTAX_ERROR: &str = "42601";
+pub const UNDEFINED_COLUMN: &str = "42703";
+pub const UNDEFINED_OBJECT: &str = "42704";
+pub const DATATYPE_MISMATCH: &str = "42804";
+pub const UNDEFINED_FUNCTION: &str = "42883";
+pub const UNDEFINED_TABLE: &str = "42P01";
+pub const UNDEFINED_PARAMETER: &str = "42P02";
+pub const DUPLICATE_PREPARED_STATEMENT: &str = "42P05";
+pub const DUPLICATE_TABLE: &str = "42P07";
+pub const DISK_FULL: &str = "53100";
+pub const OUT_OF_MEMORY: &str = "53200";
+pub const TOO_MANY_CONNECTIONS: &str = "53300";
+pub const PROGRAM_LIMIT_EXCEEDED: &str = "54000";
+pub const QUERY_CANCELED: &str = "57014";
+pub const ADMIN_SHUTDOWN: &str = "57P01";
+pub const CANNOT_CONNECT_NOW: &str = "57P03";
+pub const DATABASE_DROPPED: &str = "57P04";
+pub const IO_ERROR: &str = "58030";
+pub const RAISE_EXCEPTION: &str = "P0001";
+pub const INTERNAL_ERROR: &str = "XX000";
+pub const DATA_CORRUPTED: &str = "XX001";
+
+impl Failure {
+    pub fn new(sqlstate: &str, message: impl Into<String>) -> Self {
+        Self { sqlstate: sqlstate.to_owned(), message: message.into() }
+    }
+}
+
+impl std::fmt::Display for Failure {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{} ({})", self.message, self.sqlstate)
+    }
+}
+
+impl std::error::Error for Failure {}

@@ -1,0 +1,55 @@
+//! The HTTP/2 settings that both ends of every internal connection share.
+
+use std::time::Duration;
+
+use futures::Stream;
+use tokio::sync::mpsc;
+use tonic::transport::{Channel, Endpoint, Server};
+
+/// The largest SQL statement, argument list or row.
+pub const MAX_VALUE_BYTES: usize = 64 << 20;
+/// The largest gRPC message: a full batch, and one item of the largest size that overflows it.
+pub const MAX_MESSAGE_BYTES: usize = 4 * MAX_VALUE_BYTES;
+/// Senders stop adding to a message once it has this many bytes.
+pub const BATCH_BYTES: usize = 256 << 10;
+
+const WINDOW_BYTES: u32 = 4 << 20;
+const PING_INTERVAL: Duration = Duration::from_secs(2);
+const PING_TIMEOUT: Duration = Duration::from_secs(8);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
+
+/// Connects to a node at `host:port`.
+pub async fn connect(address: &str) -> Result<Channel, tonic::transport::Error> {
+    Endpoint::from_shared(format!("http://{address}"))?
+        .connect_timeout(CONNECT_TIMEOUT)
+        .initial_stream_window_size(WINDOW_BYTES)
+        .initial_connection_window_size(2 * WINDOW_BYTES)
+        .http2_keep_alive_interval(PING_INTERVAL)
+        .keep_alive_timeout(PING_TIMEOUT)
+        .connect()
+        .await
+}
+
+pub fn server() -> Server {
+    Server::builder()
+        .initial_stream_window_size(WINDOW_BYTES)
+        .initial_connection_window_size(2 * WINDOW_BYTES)
+        .http2_keepalive_interval(Some(PING_INTERVAL))
+        .http2_keepalive_timeout(Some(PING_TIMEOUT))
+}
+
+/// Everything that is queued when the connection can take more goes out as one message.
+pub fn batches<T: prost::Message>(queue: mpsc::Receiver<T>) -> impl Stream<Item = Vec<T>> {
+    futures::stream::unfold(queue, |mut queue| async move {
+        let first = queue.recv().await?;
+        let mut bytes = first.encoded_len();
+        let mut batch = vec![first];
+        while bytes < BATCH_BYTES
+            && let Ok(next) = queue.try_recv()
+        {
+            bytes += next.encoded_len();
+            batch.push(next);
+        }
+        Some((batch, queue))
+    })
+}
