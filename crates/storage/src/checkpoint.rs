@@ -1,0 +1,158 @@
+//! Turning a cell's changed pages into layers, so that memory and the log can let go of them.
+
+use std::collections::HashSet;
+use std::sync::atomic::Ordering;
+
+use dunlin_proto::Version;
+
+use crate::cache::PageKey;
+use crate::error::{Result, blocking};
+use crate::generation::{Generation, Snapshot};
+use crate::layer::{self, Compressed, Layer, LayerMeta, MAX_LAYER_PAGES};
+use crate::manifest::{self, ManifestChain, NamedLog};
+use crate::page::{Page, PageNumber};
+use crate::pages::CellPages;
+use crate::run::{Location, Run, Runs};
+
+/// One cell may fill this share of the node's budget for changed pages before it is checkpointed.
+const CELL_SHARE: usize = 4;
+
+impl CellPages {
+    /// Whether the cell takes too much memory or holds back too much log.
+    pub fn needs_checkpoint(&self) -> bool {
+        let (node, own) = (&self.node, self.changed_pages());
+        let node_is_half_full = node.changed_pages.load(Ordering::Relaxed) >= node.max_changed_pages / 2;
+        own >= (node.max_changed_pages / CELL_SHARE).max(1)
+            || (node_is_half_full && own > 0)
+            || node.log.is_held_back_by(self.cell)
+    }
+
+    pub fn has_changes(&self) -> bool {
+        self.changed_pages() > 0
+    }
+
+    /// Whether a hand-over is being prepared, which sees to checkpoints itself.
+    pub fn is_departing(&self) -> bool {
+        // A `Departure` has the only other reference.
+        std::sync::Arc::strong_count(&self.chain) > 1
+    }
+
+    /// Whether the manifest still names the log of an earlier owner, which cannot be collected till then.
+    pub fn leans_on_other_logs(&self) -> bool {
+        let is_other = |log: &NamedLog| log.incarnation != self.node.log.incarnation;
+        self.chain.try_lock().is_ok_and(|chain| chain.manifest.logs.iter().any(is_other))
+    }
+
+    /// Checkpoints, compacts if that is due, and deletes what nothing refers to any longer.
+    pub async fn checkpoint(&self) -> Result<()> {
+        let mut chain = self.chain.lock().await;
+        if self.state.lock().released {
+            return Ok(());
+        }
+        self.write_checkpoint(&mut chain, true).await?;
+        self.compact(&mut chain).await?;
+        self.collect_garbage(&chain).await
+    }
+
+    /// Takes no more commits, and leaves the whole cell in layers with no log named. Safe to repeat.
+    pub async fn close(&self) -> Result<()> {
+        let mut chain = self.chain.lock().await;
+        self.release();
+        self.write_checkpoint(&mut chain, false).await
+    }
+
+    /// Drops the cell's pages from the cache, once they are of no more use here.
+    pub fn evict(&self) {
+        for layer in self.snapshot().0.generation.runs.layers() {
+            for entry in layer.loaded_index().unwrap_or_default() {
+                self.node.cache.remove(&(layer.meta.id, entry.number));
+            }
+        }
+    }
+
+    pub(crate) async fn write_checkpoint(&self, chain: &mut ManifestChain, keep_writing: bool) -> Result<()> {
+        let (snapshot, later_from) = {
+            let mut state = self.state.lock();
+            state.smallest_size_pages = state.head.size_pages();
+            (state.head.clone(), self.node.log.frontier())
+        };
+        self.durable(snapshot.version()).await?;
+
+        let old_runs = &snapshot.0.generation.runs;
+        let pages = snapshot.changed();
+        let mut run = Run { layers: Vec::new(), older_limit_pages: snapshot.0.layer_limit_pages };
+        for chunk in pages.chunks(MAX_LAYER_PAGES) {
+            run.layers.push(self.write_layer(chunk.to_vec()).await?.into());
+        }
+        let mut runs = old_runs.clone();
+        if !pages.is_empty() || old_runs.layers().any(|layer| layer.meta.last_page >= run.older_limit_pages) {
+            runs.0.insert(0, run.clone());
+        }
+
+        let own_log =
+            NamedLog { incarnation: self.node.log.incarnation, epoch: self.epoch, from: later_from };
+        let change = |manifest: &mut manifest::Manifest| {
+            (manifest.version, manifest.size_pages) = (snapshot.version(), snapshot.size_pages());
+            manifest.runs = runs.to_meta();
+            manifest.logs = keep_writing.then_some(own_log).into_iter().collect();
+        };
+        chain.update(&self.node.store, self.epoch, change).await?;
+        self.node.log.cover(self.cell, snapshot.version(), later_from);
+
+        for (layer, chunk) in run.layers.iter().zip(pages.chunks(MAX_LAYER_PAGES)) {
+            for (number, page) in chunk {
+                self.node.cache.insert((layer.meta.id, *number), page.clone());
+            }
+        }
+        let superseded = pages.iter().filter_map(|(number, _)| match old_runs.locate(*number) {
+            Location::In(layer, _) => Some((layer.meta.id, *number)),
+            _ => None,
+        });
+        self.begin_generation(runs, snapshot.version(), superseded.collect());
+        Ok(())
+    }
+
+    async fn write_layer(&self, pages: Vec<(PageNumber, Page)>) -> Result<Layer> {
+        let compress =
+            move || Ok(pages.iter().map(|(number, page)| (*number, Compressed::new(page))).collect());
+        let compressed: Vec<_> = blocking(compress).await?;
+        Layer::write(&self.node.store, self.cell, self.epoch, &compressed).await
+    }
+
+    /// Switches to `runs`, which hold the cell as of `covered`, the last checkpoint's version.
+    pub(crate) fn begin_generation(&self, runs: Runs, covered: Version, superseded: Vec<PageKey>) {
+        let generation = Generation::new(runs, self.node.changed_pages.clone());
+        let mut state = self.state.lock();
+        let old = state.head.clone();
+        generation.insert(old.0.generation.images_between(Some(covered), old.version()), &[]);
+        if state.released {
+            generation.retire();
+        }
+        let layer_limit_pages = state.smallest_size_pages;
+        state.advance(Snapshot::new(generation, old.version(), old.size_pages(), layer_limit_pages));
+        drop(state);
+
+        old.0.generation.retire();
+        self.node.room.notify_waiters();
+        for key in &superseded {
+            self.node.cache.remove(key);
+        }
+    }
+
+    /// Runs only after this node has written the latest manifest, so a layer of its epoch or an earlier
+    /// one that neither that manifest nor a snapshot uses can never be needed again.
+    async fn collect_garbage(&self, chain: &ManifestChain) -> Result<()> {
+        let (store, folder) = (&self.node.store, layer::folder(self.cell));
+        let generations = self.state.lock().live_generations();
+        let layers = generations.iter().flat_map(|generation| generation.runs.layers());
+        let in_use: HashSet<String> = layers.map(|layer| layer.meta.object_name()).collect();
+        let mut unused = store.list(&folder).await?;
+        unused.retain(|name| {
+            !in_use.contains(name)
+                && LayerMeta::epoch_of_object(name).is_some_and(|epoch| epoch <= self.epoch)
+        });
+        store.delete(unused.iter().map(|name| format!("{folder}/{name}"))).await?;
+        // The one before stays, so that a listing that races with this always finds something.
+        store.delete_below(&manifest::folder(self.cell), chain.number.saturating_sub(1)).await
+    }
+}

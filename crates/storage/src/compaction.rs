@@ -1,0 +1,105 @@
+//! Merging runs, so that a read searches few of them and overwritten pages leave the store.
+
+use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use dunlin_proto::LayerId;
+
+use crate::error::Result;
+use crate::layer::{Layer, MAX_LAYER_PAGES};
+use crate::manifest::ManifestChain;
+use crate::page::PageNumber;
+use crate::pages::CellPages;
+use crate::run::{Location, Run, Runs};
+
+const MAX_RUNS: usize = 8;
+
+/// A page that survives a merge, and where it is now.
+struct Survivor<'a> {
+    number: PageNumber,
+    layer: &'a Arc<Layer>,
+    place: usize,
+}
+
+/// How many of the newest runs to merge. Runs of like size merge together, so a page is rewritten
+/// about log(size) times; and the store never holds much more than twice the cell.
+fn runs_to_merge(runs: &[Run], size_pages: u32) -> usize {
+    let pages = |runs: &[Run]| runs.iter().map(Run::page_count).sum::<u64>();
+    if pages(runs) > 2 * u64::from(size_pages) + MAX_LAYER_PAGES as u64 {
+        return runs.len();
+    }
+    if runs.len() < MAX_RUNS {
+        return 0;
+    }
+    (MAX_RUNS / 2..runs.len())
+        .find(|&count| 2 * pages(&runs[..count]) < runs[count].page_count())
+        .unwrap_or(runs.len())
+}
+
+impl CellPages {
+    /// To be called right after a checkpoint, under the same lock.
+    pub(crate) async fn compact(&self, chain: &mut ManifestChain) -> Result<()> {
+        let all = self.snapshot().0.generation.runs.clone();
+        let (newest, older) = all.0.split_at(runs_to_merge(&all.0, chain.manifest.size_pages));
+        let Some(older_limit_pages) = newest.iter().map(|run| run.older_limit_pages).min() else {
+            return Ok(());
+        };
+        let inputs = Runs(newest.to_vec());
+        inputs.load_indexes(&self.node.store).await?;
+
+        let survivors = survivors(&inputs);
+        let mut merged = Run { layers: Vec::new(), older_limit_pages };
+        for chunk in survivors.chunks(MAX_LAYER_PAGES) {
+            if self.compaction_paused.load(Ordering::Relaxed) {
+                return Ok(());
+            }
+            merged.layers.push(self.rewrite(chunk).await?.into());
+        }
+        let runs = Runs([std::slice::from_ref(&merged), older].concat());
+        chain.update(&self.node.store, self.epoch, |manifest| manifest.runs = runs.to_meta()).await?;
+
+        let mut superseded = Vec::new();
+        for (layer, chunk) in merged.layers.iter().zip(survivors.chunks(MAX_LAYER_PAGES)) {
+            for survivor in chunk {
+                let old_key = (survivor.layer.meta.id, survivor.number);
+                if let Some(page) = self.node.cache.peek(&old_key) {
+                    self.node.cache.insert((layer.meta.id, survivor.number), page);
+                    superseded.push(old_key);
+                }
+            }
+            tokio::task::yield_now().await;
+        }
+        self.begin_generation(runs, chain.manifest.version, superseded);
+        Ok(())
+    }
+
+    /// Copies pages into a new layer without expanding them, with one request for each layer read.
+    async fn rewrite(&self, chunk: &[Survivor<'_>]) -> Result<Layer> {
+        let mut by_layer = HashMap::<LayerId, Vec<&Survivor>>::new();
+        for survivor in chunk {
+            by_layer.entry(survivor.layer.meta.id).or_default().push(survivor);
+        }
+        let mut pages = Vec::with_capacity(chunk.len());
+        for wanted in by_layer.values() {
+            let (first, last) = (wanted[0], wanted[wanted.len() - 1]);
+            let mut stored = first.layer.read(&self.node.store, first.place..last.place + 1).await?;
+            stored.retain(|(number, _)| {
+                wanted.binary_search_by_key(number, |survivor| survivor.number).is_ok()
+            });
+            pages.append(&mut stored);
+        }
+        pages.sort_unstable_by_key(|(number, _)| *number);
+        Layer::write(&self.node.store, self.cell, self.epoch, &pages).await
+    }
+}
+
+fn survivors(inputs: &Runs) -> Vec<Survivor<'_>> {
+    let entries = inputs.layers().flat_map(|layer| layer.loaded_index().unwrap_or_default());
+    let numbers: BTreeSet<PageNumber> = entries.map(|entry| entry.number).collect();
+    let locate = |number| match inputs.locate(number) {
+        Location::In(layer, place) => Some(Survivor { number, layer, place }),
+        Location::Hole | Location::Behind(_) => None,
+    };
+    numbers.into_iter().filter_map(locate).collect()
+}

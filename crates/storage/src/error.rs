@@ -1,0 +1,66 @@
+//! The few ways in which storage fails.
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Error {
+    /// Trying again later may work.
+    #[error("the store is unavailable: {0}")]
+    Unavailable(String),
+    /// Stored or received bytes are missing or are not what was written.
+    #[error("{what} is damaged: {why}")]
+    Damaged { what: String, why: String },
+    /// A later owner has taken over. Nothing more may be written.
+    #[error("fenced: {0}")]
+    Fenced(String),
+    /// The store cannot be used as it is configured.
+    #[error("{0}")]
+    Refused(String),
+}
+
+impl Error {
+    pub(crate) fn damaged(what: impl ToString, why: impl ToString) -> Self {
+        Self::Damaged { what: what.to_string(), why: why.to_string() }
+    }
+
+    pub(crate) fn newer_format(what: impl std::fmt::Display, format: u16) -> Self {
+        Self::Refused(format!("{what} has format {format}, which this release of Dunlin cannot read"))
+    }
+
+    /// Keeps the whole chain of causes: the useful part ("connection refused") is at its end.
+    pub(crate) fn unavailable(error: impl std::error::Error) -> Self {
+        let mut text = error.to_string();
+        for cause in std::iter::successors(error.source(), |error| error.source()) {
+            let cause = cause.to_string();
+            if !text.contains(&cause) {
+                text = format!("{text}: {cause}");
+            }
+        }
+        Self::Unavailable(text)
+    }
+}
+
+impl From<std::io::Error> for Error {
+    fn from(error: std::io::Error) -> Self {
+        Self::unavailable(error)
+    }
+}
+
+impl From<object_store::Error> for Error {
+    fn from(error: object_store::Error) -> Self {
+        Self::unavailable(error)
+    }
+}
+
+impl From<dunlin_proto::InvalidId> for Error {
+    fn from(error: dunlin_proto::InvalidId) -> Self {
+        Self::damaged("a message", error)
+    }
+}
+
+/// Runs file or CPU work off the async workers.
+pub(crate) async fn blocking<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T> + Send + 'static,
+) -> Result<T> {
+    tokio::task::spawn_blocking(work).await.map_err(Error::unavailable)?
+}

@@ -1,0 +1,150 @@
+//! Multi-version pages in memory.
+//!
+//! A *generation* is a fixed set of layers, and the pages that commits have changed over them. A
+//! checkpoint or compaction starts the next one; snapshots keep an earlier one alive as long as they
+//! need it.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use dunlin_proto::Version;
+use parking_lot::RwLock;
+
+use crate::page::{self, Page, PageNumber};
+use crate::run::Runs;
+
+pub(crate) struct Generation {
+    /// Unique among the cell's generations that are alive.
+    pub id: u64,
+    pub runs: Runs,
+    /// For each changed page, its images in ascending order of version.
+    changed: RwLock<HashMap<PageNumber, Vec<(Version, Page)>>>,
+    /// The node-wide count of changed pages, to which this generation adds its own while it is current.
+    tally: Arc<AtomicUsize>,
+    counted: AtomicUsize,
+}
+
+/// A cell as of one version. Reading it never blocks a writer, nor waits for one.
+#[derive(Clone)]
+pub struct Snapshot(pub(crate) Arc<View>);
+
+pub(crate) struct View {
+    pub generation: Arc<Generation>,
+    pub version: Version,
+    pub size_pages: u32,
+    /// The smallest size since the generation began. The layers' pages from here up were cut off.
+    pub layer_limit_pages: u32,
+}
+
+impl Generation {
+    pub fn new(runs: Runs, tally: Arc<AtomicUsize>) -> Arc<Self> {
+        Arc::new(Self {
+            id: rand::random(),
+            runs,
+            changed: RwLock::default(),
+            tally,
+            counted: AtomicUsize::new(0),
+        })
+    }
+
+    pub fn changed_pages(&self) -> usize {
+        self.counted.load(Ordering::Relaxed)
+    }
+
+    /// Adds images, each newer than its page's last, and drops those that no `pinned` version sees.
+    pub fn insert(&self, images: impl IntoIterator<Item = (PageNumber, Version, Page)>, pinned: &[Version]) {
+        let mut changed = self.changed.write();
+        let before = changed.len();
+        for (number, version, page) in images {
+            let chain = changed.entry(number).or_default();
+            let mut superseded_at = version;
+            for place in (0..chain.len()).rev() {
+                let written_at = chain[place].0;
+                if !pinned.iter().any(|pin| (written_at..superseded_at).contains(pin)) {
+                    chain.remove(place);
+                }
+                superseded_at = written_at;
+            }
+            chain.push((version, page));
+        }
+        self.counted.fetch_add(changed.len() - before, Ordering::Relaxed);
+        self.tally.fetch_add(changed.len() - before, Ordering::Relaxed);
+    }
+
+    /// Changed pages from `size_pages` up, as they must read once the cell is cut to that size.
+    pub fn cut_off(&self, size_pages: u32, version: Version) -> Vec<(PageNumber, Version, Page)> {
+        let changed = self.changed.read();
+        changed
+            .keys()
+            .filter(|&&number| number >= size_pages)
+            .map(|&number| (number, version, page::hole()))
+            .collect()
+    }
+
+    /// Every image kept that is newer than `after` and no newer than `through`, oldest first for each page.
+    pub fn images_between(
+        &self,
+        after: Option<Version>,
+        through: Version,
+    ) -> Vec<(PageNumber, Version, Page)> {
+        let changed = self.changed.read();
+        let images =
+            changed.iter().flat_map(|(&number, chain)| chain.iter().map(move |image| (number, image)));
+        images
+            .filter(|(_, (version, _))| Some(*version) > after && *version <= through)
+            .map(|(number, (version, page))| (number, *version, page.clone()))
+            .collect()
+    }
+
+    /// Stops counting against the node's budget: no checkpoint can free what old snapshots still read.
+    pub fn retire(&self) {
+        self.tally.fetch_sub(self.counted.swap(0, Ordering::Relaxed), Ordering::Relaxed);
+    }
+}
+
+impl Drop for Generation {
+    fn drop(&mut self) {
+        self.retire();
+    }
+}
+
+impl Snapshot {
+    pub(crate) fn new(
+        generation: Arc<Generation>,
+        version: Version,
+        size_pages: u32,
+        layer_limit_pages: u32,
+    ) -> Self {
+        Self(Arc::new(View { generation, version, size_pages, layer_limit_pages }))
+    }
+
+    pub fn version(&self) -> Version {
+        self.0.version
+    }
+
+    pub fn size_pages(&self) -> u32 {
+        self.0.size_pages
+    }
+
+    /// The page, unless it is the layers that have it.
+    pub(crate) fn above_layers(&self, number: PageNumber) -> Option<Page> {
+        let changed = self.0.generation.changed.read();
+        let image = changed.get(&number).and_then(|chain| self.visible(chain));
+        image.or_else(|| (number >= self.0.layer_limit_pages).then(page::hole))
+    }
+
+    /// Every page that differs from the layers, in order.
+    pub(crate) fn changed(&self) -> Vec<(PageNumber, Page)> {
+        let mut pages: Vec<_> = (self.0.generation.changed.read().iter())
+            .filter(|&(&number, _)| number < self.0.size_pages)
+            .filter_map(|(&number, chain)| Some((number, self.visible(chain)?)))
+            .collect();
+        pages.sort_unstable_by_key(|(number, _)| *number);
+        pages
+    }
+
+    fn visible(&self, chain: &[(Version, Page)]) -> Option<Page> {
+        chain.iter().rfind(|(version, _)| *version <= self.0.version).map(|(_, page)| page.clone())
+    }
+}

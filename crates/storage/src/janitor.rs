@@ -1,0 +1,59 @@
+//! Collecting logs. A batch goes only when a manifest covers every record in it.
+
+use std::collections::HashSet;
+
+use dunlin_proto::{CellId, Incarnation};
+
+use crate::error::Result;
+use crate::log::{Position, reader};
+use crate::manifest::ManifestChain;
+use crate::node::NodeStorage;
+
+/// What earlier sweeps have done, so that an idle node makes no request to do it again.
+#[derive(Default)]
+pub(crate) struct Swept {
+    own_floor: Position,
+    dead_logs: HashSet<Incarnation>,
+}
+
+impl NodeStorage {
+    /// Collects this node's log as far as its cells allow. The cells for which `is_open` holds report
+    /// their own checkpoints; the rest have left, and their manifests are read.
+    pub async fn sweep_own_log(&self, is_open: impl Fn(CellId) -> bool) -> Result<()> {
+        let mut swept = self.swept.lock().await;
+        self.sealed.lock().clear();
+        for cell in self.log.uncovered_cells().into_iter().filter(|&cell| !is_open(cell)) {
+            self.log.cover(cell, ManifestChain::load(&self.store, cell).await?.covered_version(), 0);
+        }
+        let floor = self.log.needed_from();
+        if floor > swept.own_floor {
+            reader::collect(&self.store, self.log.incarnation, floor, false).await?;
+            swept.own_floor = floor;
+        }
+        Ok(())
+    }
+
+    /// Every incarnation that has begun a log in this store.
+    pub async fn logs(&self) -> Result<Vec<Incarnation>> {
+        Ok(self.store.list("logs").await?.iter().filter_map(|name| name.parse().ok()).collect())
+    }
+
+    /// Seals the log of a node whose lease has ended, and collects it if all of its cells are covered.
+    /// Returns whether it is gone.
+    pub async fn sweep_dead_log(&self, log: Incarnation) -> Result<bool> {
+        let mut swept = self.swept.lock().await;
+        if swept.dead_logs.contains(&log) {
+            return Ok(true);
+        }
+        let contents = self.seal(log).await?;
+        for (&cell, records) in &contents.records {
+            let covered = ManifestChain::load(&self.store, cell).await?.covered_version();
+            if records.iter().any(|record| record.version > covered) {
+                return Ok(false);
+            }
+        }
+        reader::collect(&self.store, log, contents.end, true).await?;
+        swept.dead_logs.insert(log);
+        Ok(true)
+    }
+}

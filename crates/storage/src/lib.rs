@@ -1,0 +1,39 @@
+//! A cell as a versioned array of pages, kept in a store that all nodes share.
+//!
+//! A commit ([`CellPages::commit`]) publishes pages in memory and queues a record on the node's one
+//! log. Checkpoints turn changed pages into immutable layers, and a manifest says which layers and logs
+//! make up the cell. Seals and epochs keep a former owner from committing.
+//!
+//! This crate knows nothing of SQL or etcd: its caller says who owns a cell and who is alive.
+
+mod cache;
+mod checkpoint;
+mod compaction;
+mod document;
+mod error;
+mod generation;
+mod janitor;
+mod layer;
+mod log;
+mod manifest;
+mod names;
+mod node;
+mod page;
+mod pages;
+mod record;
+mod recovery;
+mod run;
+mod store;
+#[cfg(test)]
+mod tests;
+mod transfer;
+
+pub use error::{Error, Result};
+pub use generation::Snapshot;
+pub use names::Binding;
+pub use node::{Budget, NodeStorage};
+pub use page::{PAGE_BYTES, Page, PageNumber};
+pub use pages::{CellPages, PagePeer, Turn};
+pub use recovery::Predecessors;
+pub use store::{Store, StoreConfig};
+pub use transfer::{Arrival, CacheWalk, Departure};

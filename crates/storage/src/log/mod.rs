@@ -1,0 +1,219 @@
+//! The log of one incarnation, shared by all of its cells.
+//!
+//! Records join the open batch; the writer takes whatever has gathered while it was busy, which is the
+//! group commit. [`objects`] and [`volume`] are the two media, and [`reader`] is the view from outside.
+
+pub(crate) mod batch;
+mod objects;
+pub(crate) mod reader;
+mod volume;
+
+use std::collections::{HashMap, VecDeque};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use dunlin_proto::{CellId, Incarnation, Version};
+use parking_lot::Mutex;
+use tokio::sync::{Notify, watch};
+
+use self::batch::{Batch, Kind};
+use crate::error::{Error, Result};
+use crate::record::Record;
+use crate::store::Store;
+
+/// A batch's number in its log, from zero.
+pub(crate) type Position = u64;
+
+/// A batch takes no more records once it has this many bytes.
+const FULL_BATCH_BYTES: usize = 4 << 20;
+/// Writers wait while this much is queued and not yet durable.
+const MAX_BACKLOG_BYTES: u64 = 64 << 20;
+/// A cell is checkpointed when the log has grown this much past its oldest uncovered record. These
+/// bound what a recovery reads: bytes on either medium, and requests on an object store.
+const MAX_LAG_BYTES: u64 = 64 << 20;
+const MAX_LAG_OBJECTS: u64 = 2048;
+
+pub(crate) struct Log {
+    pub incarnation: Incarnation,
+    max_lag_batches: u64,
+    queue: Mutex<Queue>,
+    queued: Notify,
+    progress: watch::Sender<Progress>,
+}
+
+#[derive(Default)]
+struct Queue {
+    /// Bodies that the writer has not taken. The first has position `next`; only the last takes records.
+    bodies: VecDeque<Vec<u8>>,
+    next: Position,
+    appended_bytes: u64,
+    /// Each cell that has records here which no manifest is known to cover.
+    uncovered: HashMap<CellId, Span>,
+}
+
+struct Span {
+    first: Position,
+    /// `Queue::appended_bytes` when `first` was set.
+    first_bytes: u64,
+    last_version: Version,
+}
+
+#[derive(Default)]
+struct Progress {
+    durable_below: Position,
+    durable_bytes: u64,
+    /// Once set, nothing more becomes durable.
+    ended: Option<Error>,
+}
+
+/// An encoded batch on its way to the store.
+struct Outgoing {
+    position: Position,
+    bytes: Bytes,
+}
+
+fn folder(log: Incarnation, part: &str) -> String {
+    format!("logs/{log}/{part}")
+}
+
+fn sealed(log: Incarnation) -> Error {
+    Error::Fenced(format!("another node has sealed log {log}"))
+}
+
+impl Log {
+    pub async fn start(store: &Store, incarnation: Incarnation) -> Result<Arc<Self>> {
+        let log = Arc::new(Self {
+            incarnation,
+            max_lag_batches: if store.volume().is_some() { u64::MAX } else { MAX_LAG_OBJECTS },
+            queue: Mutex::default(),
+            queued: Notify::new(),
+            progress: watch::Sender::default(),
+        });
+        match store.volume() {
+            Some(root) => volume::start_writer(root, log.clone()).await?,
+            None => objects::start_writer(store.clone(), log.clone()),
+        }
+        Ok(log)
+    }
+
+    /// Queues a record, and returns the position of its batch.
+    pub fn append(&self, record: &Record) -> Position {
+        let mut queue = self.queue.lock();
+        let mut body = queue.bodies.pop_back_if(|body| body.len() < FULL_BATCH_BYTES).unwrap_or_default();
+        let before = body.len();
+        batch::put_record(&mut body, record);
+        let (position, first_bytes) = (queue.next + queue.bodies.len() as u64, queue.appended_bytes);
+        queue.appended_bytes += (body.len() - before) as u64;
+        queue.bodies.push_back(body);
+        let span = Span { first: position, first_bytes, last_version: record.version };
+        queue.uncovered.entry(record.cell).or_insert(span).last_version = record.version;
+        drop(queue);
+        self.queued.notify_one();
+        position
+    }
+
+    /// No record appended from now on is in an earlier batch.
+    pub fn frontier(&self) -> Position {
+        self.queue.lock().next
+    }
+
+    pub fn durable_below(&self) -> Position {
+        self.progress.borrow().durable_below
+    }
+
+    pub async fn durable(&self, position: Position) -> Result<()> {
+        self.wait_until(|progress| progress.durable_below > position).await
+    }
+
+    pub fn has_room(&self) -> bool {
+        let appended = self.queue.lock().appended_bytes;
+        appended.saturating_sub(self.progress.borrow().durable_bytes) < MAX_BACKLOG_BYTES
+    }
+
+    /// Waits until all that has been appended so far is durable.
+    pub async fn flush(&self) -> Result<()> {
+        let appended = self.queue.lock().appended_bytes;
+        self.wait_until(|progress| progress.durable_bytes >= appended).await
+    }
+
+    pub fn end(&self, why: Error) {
+        self.progress.send_modify(|progress| _ = progress.ended.get_or_insert(why));
+        self.queued.notify_one();
+    }
+
+    pub async fn ended(&self) -> Error {
+        self.wait_until(|_| false).await.err().unwrap_or_else(|| sealed(self.incarnation))
+    }
+
+    async fn wait_until(&self, done: impl Fn(&Progress) -> bool) -> Result<()> {
+        let mut changes = self.progress.subscribe();
+        let progress =
+            changes.wait_for(|now| done(now) || now.ended.is_some()).await.map_err(Error::unavailable)?;
+        match &progress.ended {
+            Some(why) if !done(&progress) => Err(why.clone()),
+            _ => Ok(()),
+        }
+    }
+
+    /// Notes that a manifest covers the cell through `version`. Its later records, if any, are at
+    /// `later_from` or above.
+    pub fn cover(&self, cell: CellId, version: Version, later_from: Position) {
+        let mut queue = self.queue.lock();
+        let appended_bytes = queue.appended_bytes;
+        let Some(span) = queue.uncovered.get_mut(&cell) else { return };
+        if version >= span.last_version {
+            queue.uncovered.remove(&cell);
+        } else if later_from > span.first {
+            (span.first, span.first_bytes) = (later_from, appended_bytes);
+        }
+    }
+
+    pub fn uncovered_cells(&self) -> Vec<CellId> {
+        self.queue.lock().uncovered.keys().copied().collect()
+    }
+
+    /// Whether the cell keeps too much of the log from being collected.
+    pub fn is_held_back_by(&self, cell: CellId) -> bool {
+        let queue = self.queue.lock();
+        queue.uncovered.get(&cell).is_some_and(|span| {
+            queue.appended_bytes - span.first_bytes > MAX_LAG_BYTES
+                || queue.next.saturating_sub(span.first) > self.max_lag_batches
+        })
+    }
+
+    /// No cell needs a batch below this.
+    pub fn needed_from(&self) -> Position {
+        let durable = self.durable_below();
+        self.queue.lock().uncovered.values().map(|span| span.first).fold(durable, Position::min)
+    }
+
+    /// The next batch to write, or `None` once the log has ended. Loses nothing if it is cancelled.
+    async fn next_batch(&self) -> Option<Outgoing> {
+        loop {
+            if self.progress.borrow().ended.is_some() {
+                return None;
+            }
+            if let Some((position, body)) = self.take_body() {
+                let batch =
+                    Batch { kind: Kind::Records, position, durable_below: self.durable_below(), body };
+                return Some(Outgoing { position, bytes: batch.encode(self.incarnation) });
+            }
+            self.queued.notified().await;
+        }
+    }
+
+    fn take_body(&self) -> Option<(Position, Bytes)> {
+        let mut queue = self.queue.lock();
+        let body = queue.bodies.pop_front()?;
+        queue.next += 1;
+        Some((queue.next - 1, body.into()))
+    }
+
+    /// To be called for each batch, in order.
+    fn acknowledge(&self, batch: &Outgoing) {
+        self.progress.send_modify(|progress| {
+            progress.durable_below = batch.position + 1;
+            progress.durable_bytes += (batch.bytes.len() - batch::HEADER_BYTES) as u64;
+        });
+    }
+}

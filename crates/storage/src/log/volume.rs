@@ -1,0 +1,176 @@
+//! A log on a shared volume: batches are appended to segment files, each named by its first position.
+//!
+//! The file `seal` exists, empty, from the log's start, because NFS caches "absent". A sealer writes to
+//! it and only then measures the log; the writer syncs a batch and only then looks at it. So a batch is
+//! either seen by the sealer or never acknowledged. The first length published in `end` stands.
+
+use std::fs::{File, OpenOptions};
+use std::io::{self, Read, Write};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use dunlin_proto::Incarnation;
+
+use super::batch::{Batch, HEADER_BYTES, MAGIC};
+use super::reader::Extent;
+use super::{Log, Outgoing, Position, folder, sealed};
+use crate::document;
+use crate::error::{Error, Result, blocking};
+use crate::store::{Store, numbered};
+
+const SEGMENT_BYTES: usize = if cfg!(test) { 16 << 10 } else { 16 << 20 };
+
+struct Writer {
+    root: PathBuf,
+    log: Incarnation,
+    seal: PathBuf,
+    segment: Option<File>,
+    segment_bytes: usize,
+}
+
+pub(super) async fn start_writer(root: &Path, log: Arc<Log>) -> Result<()> {
+    let (root, incarnation) = (root.to_owned(), log.incarnation);
+    let mut writer = blocking(move || Ok(Writer::create(root, incarnation)?)).await?;
+    let runtime = tokio::runtime::Handle::current();
+    std::thread::Builder::new().name("log-writer".into()).spawn(move || {
+        while let Some(batch) = runtime.block_on(log.next_batch()) {
+            // After a failed sync the kernel may have dropped the data, so there is no second try.
+            match writer.write(&batch) {
+                Ok(()) => log.acknowledge(&batch),
+                Err(error) => log.end(error),
+            }
+        }
+    })?;
+    Ok(())
+}
+
+impl Writer {
+    fn create(root: PathBuf, log: Incarnation) -> io::Result<Self> {
+        let seal = root.join(folder(log, "seal"));
+        std::fs::create_dir_all(root.join(folder(log, "segments")))?;
+        open_seal(&seal)?.sync_all()?;
+        for directory in seal.ancestors().skip(1).take(3) {
+            File::open(directory)?.sync_all()?;
+        }
+        Ok(Self { root, log, seal, segment: None, segment_bytes: 0 })
+    }
+
+    fn write(&mut self, batch: &Outgoing) -> Result<()> {
+        let segment = match &mut self.segment {
+            Some(segment) if self.segment_bytes < SEGMENT_BYTES => segment,
+            slot => {
+                let segments = folder(self.log, "segments");
+                let segment = File::create_new(self.root.join(numbered(&segments, batch.position)))?;
+                File::open(self.root.join(segments))?.sync_all()?;
+                self.segment_bytes = 0;
+                slot.insert(segment)
+            }
+        };
+        segment.write_all(&batch.bytes)?;
+        segment.sync_data()?;
+        self.segment_bytes += batch.bytes.len();
+        // Opening the file again is what makes an NFS client ask the server.
+        if File::open(&self.seal)?.metadata()?.len() > 0 { Err(sealed(self.log)) } else { Ok(()) }
+    }
+}
+
+fn open_seal(path: &Path) -> io::Result<File> {
+    OpenOptions::new().write(true).create(true).truncate(false).open(path)
+}
+
+/// Reads from `start` to the log's end. With `seal`, fixes that end.
+pub(super) async fn read(
+    store: &Store,
+    root: &Path,
+    log: Incarnation,
+    start: Position,
+    seal: bool,
+) -> Result<Extent> {
+    if seal {
+        let path = root.join(folder(log, "seal"));
+        blocking(move || {
+            let mut file = open_seal(&path)?;
+            file.write_all(b"sealed\n")?;
+            Ok(file.sync_all()?)
+        })
+        .await?;
+    }
+    let end_path = folder(log, "end");
+    let mut extent = measure(store, root, log, start).await?;
+    let end = match store.read(&end_path).await? {
+        Some(bytes) => document::decode(&end_path, &bytes)?,
+        None if seal => document::settle(store, &end_path, extent.end).await?,
+        None => extent.end,
+    };
+    if end > extent.end {
+        // Another sealer measured after us, and saw a batch that was still being written.
+        extent = measure(store, root, log, start).await?;
+    }
+    if end > extent.end {
+        return Err(Error::damaged(
+            format_args!("log {log}"),
+            format_args!("batch {} is missing", extent.end),
+        ));
+    }
+    extent.batches.retain(|batch| batch.position < end);
+    Ok(Extent { end, ..extent })
+}
+
+async fn measure(store: &Store, root: &Path, log: Incarnation, start: Position) -> Result<Extent> {
+    let segments = folder(log, "segments");
+    let firsts = store.list_numbers(&segments).await?;
+    let wanted = &firsts[firsts.partition_point(|&first| first <= start).saturating_sub(1)..];
+    let paths: Vec<PathBuf> = wanted.iter().map(|&first| root.join(numbered(&segments, first))).collect();
+    blocking(move || {
+        let mut extent = Extent { batches: Vec::new(), end: start };
+        for path in paths {
+            let mut bytes = Vec::new();
+            match File::open(&path) {
+                // What was read may be in the writer's page cache only, and we are about to build on it.
+                Ok(mut file) => file.read_to_end(&mut bytes).and_then(|_| file.sync_data())?,
+                Err(error) if error.kind() == io::ErrorKind::NotFound => continue,
+                Err(error) => return Err(error.into()),
+            }
+            scan(log, bytes.into(), &mut extent)?;
+        }
+        Ok(extent)
+    })
+    .await
+}
+
+/// Adds a segment's batches to `extent`. Unreadable bytes are a torn tail, unless a sound batch follows.
+fn scan(log: Incarnation, mut rest: Bytes, extent: &mut Extent) -> Result<()> {
+    while !rest.is_empty() {
+        let Some(batch) = Batch::decode(log, &rest)? else {
+            let Some(skip) = rest[1..].windows(MAGIC.len()).position(|bytes| bytes == MAGIC) else { break };
+            rest = rest.slice(1 + skip..);
+            continue;
+        };
+        rest = rest.slice(HEADER_BYTES + batch.body.len()..);
+        if batch.position > extent.end {
+            return Err(Error::damaged(
+                format_args!("log {log}"),
+                format_args!("batch {} is unreadable", extent.end),
+            ));
+        }
+        if batch.position == extent.end {
+            extent.end += 1;
+            extent.batches.push(batch);
+        }
+    }
+    Ok(())
+}
+
+/// Deletes the segments that lie wholly below `floor`. The last one may be in use, unless `is_end`.
+pub(super) async fn delete_below(
+    store: &Store,
+    log: Incarnation,
+    floor: Position,
+    is_end: bool,
+) -> Result<()> {
+    let segments = folder(log, "segments");
+    let firsts = store.list_numbers(&segments).await?;
+    let holds_floor = firsts.iter().copied().rfind(|&first| first <= floor).unwrap_or(0);
+    store.delete_below(&segments, if is_end { Position::MAX } else { holds_floor }).await
+}

@@ -1,0 +1,131 @@
+//! What all the cells of one incarnation share: the store, the log and the cache.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use dunlin_proto::{Incarnation, LayerId, v1};
+use parking_lot::Mutex;
+use tokio::sync::{Notify, OnceCell};
+
+use crate::cache::{self, PageCache};
+use crate::error::{Error, Result};
+use crate::janitor::Swept;
+use crate::log::Log;
+use crate::log::reader::{self, Contents};
+use crate::page::{self, PAGE_BYTES};
+use crate::store::Store;
+
+/// How much memory pages may take.
+#[derive(Clone, Copy, Debug)]
+pub struct Budget {
+    /// For pages that a layer holds too.
+    pub cache_bytes: usize,
+    /// For pages changed since their cell's last checkpoint. Checkpoints start at half of this, and
+    /// writers wait at all of it.
+    pub changed_bytes: usize,
+}
+
+pub struct NodeStorage {
+    pub(crate) store: Store,
+    pub(crate) log: Arc<Log>,
+    pub(crate) cache: PageCache,
+    pub(crate) changed_pages: Arc<AtomicUsize>,
+    pub(crate) max_changed_pages: usize,
+    /// Signalled when a checkpoint has made room for writers.
+    pub(crate) room: Notify,
+    /// Signalled when a writer waits for a checkpoint.
+    pub(crate) pressure: Notify,
+    /// Dead nodes' logs, read once for all of their cells. Emptied by each sweep.
+    pub(crate) sealed: Mutex<HashMap<Incarnation, Arc<OnceCell<Arc<Contents>>>>>,
+    pub(crate) swept: tokio::sync::Mutex<Swept>,
+}
+
+impl NodeStorage {
+    /// Begins the log of a new incarnation.
+    pub async fn start(store: Store, incarnation: Incarnation, budget: Budget) -> Result<Arc<Self>> {
+        Ok(Arc::new(Self {
+            log: Log::start(&store, incarnation).await?,
+            store,
+            cache: cache::with_budget(budget.cache_bytes),
+            changed_pages: Arc::default(),
+            max_changed_pages: (budget.changed_bytes / PAGE_BYTES).max(2),
+            room: Notify::new(),
+            pressure: Notify::new(),
+            sealed: Mutex::default(),
+            swept: tokio::sync::Mutex::default(),
+        }))
+    }
+
+    pub fn store(&self) -> &Store {
+        &self.store
+    }
+
+    pub fn cached_bytes(&self) -> usize {
+        (self.cache.len() + self.changed_pages.load(Ordering::Relaxed)) * PAGE_BYTES
+    }
+
+    pub fn log_batches(&self) -> u64 {
+        self.log.durable_below()
+    }
+
+    /// Where a record appended from now on may be found, for the source of a move to name.
+    pub fn log_frontier(&self) -> u64 {
+        self.log.frontier()
+    }
+
+    /// Waits until every commit made so far is durable.
+    pub async fn flush(&self) -> Result<()> {
+        self.log.flush().await
+    }
+
+    /// Resolves when the log can take no more, which is the end of the incarnation.
+    pub async fn failed(&self) -> Error {
+        self.log.ended().await
+    }
+
+    /// Resolves when a writer is waiting for a checkpoint.
+    pub async fn pressed(&self) {
+        self.pressure.notified().await;
+    }
+
+    /// Ends the log. What is not durable yet is never acknowledged.
+    pub fn stop(&self) {
+        self.log.end(Error::Fenced("this node has stopped".into()));
+    }
+
+    /// Those of the requested pages that are cached, for a node that has taken over their cell.
+    pub fn cached_pages(&self, request: &v1::PageRequest) -> Result<v1::CleanPages> {
+        let layer = LayerId::from_bytes(&request.layer)?;
+        let (mut numbers, mut pages) = (Vec::new(), Vec::new());
+        for &number in request.numbers.iter().take(crate::transfer::PARCEL_PAGES) {
+            if let Some(page) = self.cache.peek(&(layer, number)) {
+                numbers.push(number);
+                pages.extend_from_slice(&page[..]);
+            }
+        }
+        Ok(v1::CleanPages { layer: request.layer.clone(), numbers, pages: pages.into() })
+    }
+
+    /// Caches pages that another node sent.
+    pub fn accept_pages(&self, parcel: &v1::CleanPages) -> Result<()> {
+        let layer = LayerId::from_bytes(&parcel.layer)?;
+        let pages = page::split(&parcel.pages, parcel.numbers.len())
+            .ok_or_else(|| Error::damaged("a parcel of pages", "its length is wrong"))?;
+        for (&number, page) in parcel.numbers.iter().zip(pages) {
+            self.cache.insert((layer, number), page);
+        }
+        Ok(())
+    }
+
+    pub(crate) async fn seal(&self, log: Incarnation) -> Result<Arc<Contents>> {
+        let slot = self.sealed.lock().entry(log).or_default().clone();
+        slot.get_or_try_init(|| async { reader::seal(&self.store, log).await.map(Arc::new) }).await.cloned()
+    }
+}
+
+impl Drop for NodeStorage {
+    fn drop(&mut self) {
+        self.stop();
+    }
+}

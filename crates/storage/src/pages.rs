@@ -1,0 +1,301 @@
+//! An open cell: snapshots to read, a turn to write, and commit.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use dunlin_proto::{CellId, Epoch, Version, v1};
+use parking_lot::Mutex;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+use crate::error::{Error, Result};
+use crate::generation::{Generation, Snapshot, View};
+use crate::layer::Layer;
+use crate::log::Position;
+use crate::manifest::ManifestChain;
+use crate::node::NodeStorage;
+use crate::page::{self, Page, PageNumber};
+use crate::record::{Record, RecordBuilder};
+use crate::run::Location;
+
+/// A miss brings in the aligned group of this many pages of its layer, in one request.
+const READ_AHEAD_PAGES: usize = 16;
+/// How long a writer waits for a checkpoint or for the log before it is refused.
+const ROOM_PATIENCE: Duration = Duration::from_secs(30);
+
+/// Another node that may have this cell's pages cached, and is quicker to ask than the store.
+#[async_trait::async_trait]
+pub trait PagePeer: Send + Sync {
+    async fn fetch(&self, request: v1::PageRequest) -> Option<v1::CleanPages>;
+}
+
+pub struct CellPages {
+    pub(crate) node: Arc<NodeStorage>,
+    pub(crate) cell: CellId,
+    pub(crate) epoch: Epoch,
+    pub(crate) state: Mutex<State>,
+    /// Held through each checkpoint, compaction, collection and hand-over, so that they never overlap.
+    pub(crate) chain: Arc<tokio::sync::Mutex<ManifestChain>>,
+    /// Set during a move, when compaction would rename the pages that are being sent.
+    pub(crate) compaction_paused: AtomicBool,
+    turn: Arc<Semaphore>,
+    peer: Mutex<Option<Arc<dyn PagePeer>>>,
+    reads: AtomicU64,
+    misses: AtomicU64,
+}
+
+pub(crate) struct State {
+    pub head: Snapshot,
+    /// Former heads, which readers may still hold.
+    pub former: Vec<Weak<View>>,
+    /// Records that were not durable when last looked at, with the batch of each, oldest first.
+    pub tail: VecDeque<(Position, Record)>,
+    /// The smallest size since the running checkpoint took its snapshot.
+    pub smallest_size_pages: u32,
+    /// The cell has been handed over or closed, and takes no more commits.
+    pub released: bool,
+}
+
+/// The right to commit to a cell. Writers get it in the order in which they asked.
+pub struct Turn {
+    _permit: OwnedSemaphorePermit,
+}
+
+impl State {
+    pub fn advance(&mut self, head: Snapshot) {
+        let former = std::mem::replace(&mut self.head, head);
+        self.former.push(Arc::downgrade(&former.0));
+        drop(former);
+        self.former.retain(|view| view.strong_count() > 0);
+    }
+
+    /// Earlier versions that someone still reads.
+    pub fn pinned(&self) -> Vec<Version> {
+        self.former.iter().filter_map(Weak::upgrade).map(|view| view.version).collect()
+    }
+
+    pub fn live_generations(&self) -> Vec<Arc<Generation>> {
+        let views = self.former.iter().filter_map(Weak::upgrade).chain([self.head.0.clone()]);
+        views.map(|view| view.generation.clone()).collect()
+    }
+
+    pub fn forget_durable(&mut self, durable_below: Position) {
+        let durable = self.tail.partition_point(|(position, _)| *position < durable_below);
+        self.tail.drain(..durable);
+    }
+}
+
+impl CellPages {
+    pub(crate) fn new(
+        node: Arc<NodeStorage>,
+        epoch: Epoch,
+        chain: ManifestChain,
+        head: Snapshot,
+    ) -> Arc<Self> {
+        let smallest_size_pages = head.size_pages();
+        let state =
+            State { head, former: Vec::new(), tail: VecDeque::new(), smallest_size_pages, released: false };
+        Arc::new(Self {
+            node,
+            cell: chain.cell,
+            epoch,
+            state: Mutex::new(state),
+            chain: Arc::new(tokio::sync::Mutex::new(chain)),
+            compaction_paused: AtomicBool::new(false),
+            turn: Arc::new(Semaphore::new(1)),
+            peer: Mutex::default(),
+            reads: AtomicU64::new(0),
+            misses: AtomicU64::new(0),
+        })
+    }
+
+    /// The latest version. It may not be durable yet: see [`Self::durable`].
+    pub fn snapshot(&self) -> Snapshot {
+        self.state.lock().head.clone()
+    }
+
+    pub fn version(&self) -> Version {
+        self.state.lock().head.version()
+    }
+
+    /// Page reads so far, and how many of them were not served from memory.
+    pub fn reads_and_misses(&self) -> (u64, u64) {
+        (self.reads.load(Ordering::Relaxed), self.misses.load(Ordering::Relaxed))
+    }
+
+    pub fn set_peer(&self, peer: Option<Arc<dyn PagePeer>>) {
+        *self.peer.lock() = peer;
+    }
+
+    /// The page, if it is in memory. Otherwise [`Self::read`] has to fetch it.
+    pub fn read_cached(&self, snapshot: &Snapshot, number: PageNumber) -> Option<Page> {
+        self.reads.fetch_add(1, Ordering::Relaxed);
+        self.in_memory(snapshot, number)
+    }
+
+    fn in_memory(&self, snapshot: &Snapshot, number: PageNumber) -> Option<Page> {
+        snapshot.above_layers(number).or_else(|| match snapshot.0.generation.runs.locate(number) {
+            Location::Hole => Some(page::hole()),
+            Location::In(layer, _) => self.node.cache.get(&(layer.meta.id, number)),
+            Location::Behind(_) => None,
+        })
+    }
+
+    pub async fn read(&self, snapshot: &Snapshot, number: PageNumber) -> Result<Page> {
+        // Each round loads one more run's index, so this ends.
+        loop {
+            if let Some(page) = self.in_memory(snapshot, number) {
+                return Ok(page);
+            }
+            match snapshot.0.generation.runs.locate(number) {
+                Location::Hole => return Ok(page::hole()),
+                Location::In(layer, place) => return self.fetch(layer, place).await,
+                Location::Behind(layer) => layer.index(&self.node.store).await?,
+            };
+        }
+    }
+
+    async fn fetch(&self, layer: &Layer, place: usize) -> Result<Page> {
+        self.misses.fetch_add(1, Ordering::Relaxed);
+        let (cache, id) = (&self.node.cache, layer.meta.id);
+        let index = layer.index(&self.node.store).await?;
+        let wanted = index[place].number;
+        let start = place - place % READ_AHEAD_PAGES;
+        let group = start..index.len().min(start + READ_AHEAD_PAGES);
+
+        let peer = self.peer.lock().clone();
+        if let Some(peer) = peer {
+            let numbers = index[group.clone()].iter().map(|entry| entry.number);
+            let numbers = numbers.filter(|&number| !cache.contains_key(&(id, number))).collect();
+            if let Some(parcel) = peer.fetch(v1::PageRequest { layer: id.to_bytes(), numbers }).await
+                && self.node.accept_pages(&parcel).is_ok()
+                && let Some(page) = cache.get(&(id, wanted))
+            {
+                return Ok(page);
+            }
+        }
+        let stored = layer.read(&self.node.store, group).await?;
+        for (number, compressed) in &stored {
+            if *number != wanted && !cache.contains_key(&(id, *number)) {
+                cache.insert((id, *number), compressed.expand()?);
+            }
+        }
+        let page = stored[place - start].1.expand()?;
+        cache.insert((id, wanted), page.clone());
+        Ok(page)
+    }
+
+    /// The turn, if nobody has it or waits for it, and there is room to write.
+    pub fn try_turn(&self) -> Option<Turn> {
+        self.inherit_turn().filter(|_| self.has_room())
+    }
+
+    /// The turn, for a transaction that had it on another node, and so cannot be asked to wait for room.
+    pub fn inherit_turn(&self) -> Option<Turn> {
+        self.turn.clone().try_acquire_owned().ok().map(|permit| Turn { _permit: permit })
+    }
+
+    pub async fn turn(&self) -> Result<Turn> {
+        let permit = self.turn.clone().acquire_owned().await.map_err(|_| self.released())?;
+        let room = async {
+            loop {
+                let made = self.node.room.notified();
+                if self.has_room() {
+                    return Ok(Turn { _permit: permit });
+                }
+                if !self.node.log.has_room() {
+                    self.node.log.flush().await?;
+                    continue;
+                }
+                self.node.pressure.notify_one();
+                made.await;
+            }
+        };
+        let late = |_| Error::Unavailable("it is not taking writes as fast as they come".into());
+        tokio::time::timeout(ROOM_PATIENCE, room).await.map_err(late)?
+    }
+
+    /// A cell with few changed pages may go on while others' checkpoints make room.
+    fn has_room(&self) -> bool {
+        let node = &self.node;
+        let over_budget = node.changed_pages.load(Ordering::Relaxed) >= node.max_changed_pages;
+        node.log.has_room() && !(over_budget && self.changed_pages() > node.max_changed_pages / 256)
+    }
+
+    pub(crate) fn changed_pages(&self) -> usize {
+        self.state.lock().head.0.generation.changed_pages()
+    }
+
+    /// Publishes pages written over `base`, which must be the latest version, and queues their record.
+    /// The next writer may go on at once; nobody may be told until [`Self::durable`] returns.
+    pub fn commit(
+        &self,
+        _turn: &Turn,
+        base: Snapshot,
+        pages: BTreeMap<PageNumber, Page>,
+        size_pages: u32,
+    ) -> Result<Snapshot> {
+        let version = base.version().next();
+        let mut record = RecordBuilder::new(self.cell, self.epoch, version, size_pages);
+        for (&number, page) in pages.range(..size_pages) {
+            let before = (number < base.size_pages()).then(|| self.in_memory(&base, number)).flatten();
+            record.add(number, before.as_ref(), page);
+        }
+        let record = record.finish();
+        drop(base);
+
+        let mut state = self.state.lock();
+        if state.released || state.head.version().next() != version {
+            return Err(self.released());
+        }
+        let generation = state.head.0.generation.clone();
+        let shrinks = size_pages < state.head.size_pages();
+        let layer_limit_pages = state.head.0.layer_limit_pages.min(size_pages);
+        // Nobody can take the new head until the lock is given up, and by then its pages are in.
+        state.advance(Snapshot::new(generation.clone(), version, size_pages, layer_limit_pages));
+        state.smallest_size_pages = state.smallest_size_pages.min(size_pages);
+        let cut_off = if shrinks { generation.cut_off(size_pages, version) } else { Vec::new() };
+        let written = pages.into_iter().filter(|(number, _)| *number < size_pages);
+        generation
+            .insert(written.map(|(number, page)| (number, version, page)).chain(cut_off), &state.pinned());
+
+        let position = self.node.log.append(&record);
+        state.forget_durable(self.node.log.durable_below());
+        state.tail.push_back((position, record));
+        Ok(state.head.clone())
+    }
+
+    /// Queues records of versions that the cell already has, the last of them being the latest.
+    pub(crate) fn log_again(&self, records: impl IntoIterator<Item = Record>) {
+        let mut state = self.state.lock();
+        state.tail.extend(records.into_iter().map(|record| (self.node.log.append(&record), record)));
+    }
+
+    /// Waits until `version` and all before it are durable.
+    pub async fn durable(&self, version: Version) -> Result<()> {
+        let position = {
+            let mut state = self.state.lock();
+            state.forget_durable(self.node.log.durable_below());
+            let through = state.tail.partition_point(|(_, record)| record.version <= version);
+            through.checked_sub(1).map(|last| state.tail[last].0)
+        };
+        match position {
+            Some(position) => self.node.log.durable(position).await,
+            None => Ok(()),
+        }
+    }
+
+    /// Takes no more commits, and wakes the writers that wait.
+    pub fn release(&self) {
+        let mut state = self.state.lock();
+        state.released = true;
+        state.head.0.generation.retire();
+        self.turn.close();
+        self.node.room.notify_waiters();
+    }
+
+    fn released(&self) -> Error {
+        Error::Fenced(format!("cell {} is no longer open on this node", self.cell))
+    }
+}

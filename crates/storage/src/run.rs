@@ -1,0 +1,88 @@
+//! Runs of layers, and the search for the one that has a page.
+
+use std::sync::Arc;
+
+use dunlin_proto::CellId;
+use futures::{StreamExt, TryStreamExt};
+use serde::{Deserialize, Serialize};
+
+use crate::error::Result;
+use crate::layer::{Layer, LayerMeta};
+use crate::page::PageNumber;
+use crate::store::{CONCURRENCY, Store};
+
+/// What one checkpoint or compaction wrote: layers with disjoint ranges of pages, in order.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Run<L = Arc<Layer>> {
+    pub layers: Vec<L>,
+    /// The smallest size that the cell had since the run before. Older runs' pages from here up were
+    /// cut off, and must not show through if the cell has grown again.
+    pub older_limit_pages: u32,
+}
+
+/// Newest first.
+#[derive(Clone, Default)]
+pub(crate) struct Runs(pub Vec<Run>);
+
+pub(crate) enum Location<'a> {
+    Hole,
+    /// At this place in the layer's index.
+    In(&'a Arc<Layer>, usize),
+    /// Unknown until this layer's index is loaded.
+    Behind(&'a Layer),
+}
+
+impl Run {
+    pub fn page_count(&self) -> u64 {
+        self.layers.iter().map(|layer| u64::from(layer.meta.page_count)).sum()
+    }
+}
+
+impl Runs {
+    pub fn from_meta(cell: CellId, runs: &[Run<LayerMeta>]) -> Self {
+        let open = |run: &Run<LayerMeta>| Run {
+            layers: run.layers.iter().map(|meta| Arc::new(Layer::new(cell, meta.clone()))).collect(),
+            older_limit_pages: run.older_limit_pages,
+        };
+        Self(runs.iter().map(open).collect())
+    }
+
+    pub fn to_meta(&self) -> Vec<Run<LayerMeta>> {
+        let describe = |run: &Run| Run {
+            layers: run.layers.iter().map(|layer| layer.meta.clone()).collect(),
+            older_limit_pages: run.older_limit_pages,
+        };
+        self.0.iter().map(describe).collect()
+    }
+
+    pub fn layers(&self) -> impl Iterator<Item = &Arc<Layer>> {
+        self.0.iter().flat_map(|run| &run.layers)
+    }
+
+    pub fn locate(&self, number: PageNumber) -> Location<'_> {
+        for run in &self.0 {
+            let candidate = run.layers.get(run.layers.partition_point(|layer| layer.meta.last_page < number));
+            if let Some(layer) = candidate.filter(|layer| layer.meta.first_page <= number) {
+                let Some(index) = layer.loaded_index() else { return Location::Behind(layer) };
+                if let Ok(place) = index.binary_search_by_key(&number, |entry| entry.number) {
+                    return Location::In(layer, place);
+                }
+            }
+            if number >= run.older_limit_pages {
+                break;
+            }
+        }
+        Location::Hole
+    }
+
+    pub async fn load_indexes(&self, store: &Store) -> Result<()> {
+        let layers: Vec<_> = self.layers().cloned().collect();
+        futures::stream::iter(layers)
+            .map(Ok)
+            .try_for_each_concurrent(
+                4 * CONCURRENCY,
+                |layer| async move { layer.index(store).await.map(drop) },
+            )
+            .await
+    }
+}

@@ -1,0 +1,214 @@
+//! A former owner gets nothing more acknowledged, and nothing that it did get acknowledged is lost.
+
+use super::faulty::{Fault, Faulty};
+use super::*;
+
+#[tokio::test]
+async fn a_paused_owner_that_wakes_cannot_commit_or_checkpoint() {
+    for medium in MEDIA {
+        let world = World::new(medium).await;
+        let old = world.open(1).await;
+        set(&old, 1).await.unwrap();
+        let new = world.open(2).await;
+        assert!(matches!(old.checkpoint().await, Err(Error::Fenced(_))), "{medium:?}");
+        assert!(matches!(set(&old, 2).await, Err(Error::Fenced(_))), "{medium:?}");
+        assert_eq!(marks(&new).await, [1]);
+        assert_eq!(marks(&*world.open(3).await).await, [1]);
+        assert!(matches!(world.try_open(2).await, Err(Error::Fenced(_))));
+    }
+}
+
+#[tokio::test]
+async fn the_seal_outlasts_the_collection_of_its_log() {
+    for medium in MEDIA {
+        let world = World::new(medium).await;
+        let old = world.open(1).await;
+        set(&old, 1).await.unwrap();
+        let new = world.open(2).await;
+        assert!(!new.node.sweep_dead_log(incarnation(&old)).await.unwrap(), "no layer has the commit yet");
+        new.checkpoint().await.unwrap();
+        assert!(new.node.sweep_dead_log(incarnation(&old)).await.unwrap());
+        assert!(matches!(set(&old, 2).await, Err(Error::Fenced(_))), "{medium:?}");
+        assert_eq!(marks(&*world.open(3).await).await, [1]);
+    }
+}
+
+#[tokio::test]
+async fn a_seal_does_not_settle_for_a_slot_that_collection_has_freed() {
+    let (faulty, store) = Faulty::store();
+    let world = Arc::new(World::over(store).await);
+    let old = world.open(1).await;
+    let (stalled, resume) = faulty.stall("batches");
+    let sealing = tokio::spawn({
+        let (node, log) = (world.node().await, incarnation(&old));
+        async move { node.seal(log).await.unwrap().end }
+    });
+    stalled.await.unwrap();
+    set(&old, 1).await.unwrap();
+    old.checkpoint().await.unwrap();
+    old.node.sweep_own_log(|_| true).await.unwrap();
+    set(&old, 2).await.unwrap();
+    resume.send(()).unwrap();
+    assert_eq!(sealing.await.unwrap(), 2);
+    assert!(matches!(set(&old, 3).await, Err(Error::Fenced(_))));
+    assert_eq!(marks(&*world.open(2).await).await, [2]);
+}
+
+#[tokio::test]
+async fn a_stalled_checkpoint_that_takes_a_freed_manifest_number_is_fenced() {
+    let (faulty, store) = Faulty::store();
+    let world = World::over(store).await;
+    let old = world.open(1).await;
+    set(&old, 1).await.unwrap();
+    let (stalled, resume) = faulty.stall("manifests");
+    let late = tokio::spawn(async move { old.checkpoint().await });
+    stalled.await.unwrap();
+    let new = world.open(2).await;
+    for mark in 2..6 {
+        set(&new, mark).await.unwrap();
+        new.checkpoint().await.unwrap();
+    }
+    resume.send(()).unwrap();
+    assert!(matches!(late.await.unwrap(), Err(Error::Fenced(_))));
+    assert_eq!(marks(&*world.open(3).await).await, [5]);
+}
+
+#[tokio::test]
+async fn a_batch_behind_a_hole_is_neither_acknowledged_nor_recovered() {
+    let (faulty, store) = Faulty::store();
+    let world = World::over(store).await;
+    let old = world.open(1).await;
+    set(&old, 1).await.unwrap();
+    let (stalled, resume) = faulty.stall("batches");
+    write(&old, &[(0, 2)], 1);
+    stalled.await.unwrap();
+    let (second, go_on) = faulty.stall("batches");
+    let last = write(&old, &[(0, 3)], 1);
+    go_on.send(()).unwrap();
+    second.await.unwrap();
+    assert_eq!(marks(&*world.open(2).await).await, [1]);
+    resume.send(()).unwrap();
+    assert!(matches!(old.durable(last).await, Err(Error::Fenced(_))));
+}
+
+#[tokio::test]
+async fn lost_replies_and_false_conflicts_are_retried_to_one_result() {
+    let (faulty, store) = Faulty::store();
+    for part in ["names", "manifests", "batches", "layers"] {
+        faulty.inject(part, Fault::FalseConflict);
+        faulty.inject(part, Fault::LoseReply);
+    }
+    let world = World::over(store).await;
+    let pages = world.open(1).await;
+    set(&pages, 1).await.unwrap();
+    pages.checkpoint().await.unwrap();
+    set(&pages, 2).await.unwrap();
+    assert!(faulty.is_spent());
+    assert_eq!(marks(&*world.open(2).await).await, [2]);
+}
+
+#[tokio::test]
+async fn a_destination_logs_again_what_its_source_never_made_durable() {
+    let (faulty, store) = Faulty::store();
+    let world = World::over(store).await;
+    let source = world.open(1).await;
+    let mut moving = Move::begin(&source, &world.node().await).await;
+    let (stalled, _never) = faulty.stall("batches");
+    write(&source, &[(0, 1), (1, 1)], 2);
+    stalled.await.unwrap();
+    moving.round(&[]).await;
+    let destination = moving.arrival.take_over();
+    destination.durable(write(&destination, &[(1, 2)], 2)).await.unwrap();
+    assert_eq!(marks(&*world.open(3).await).await, [1, 2]);
+}
+
+#[tokio::test]
+async fn a_recovery_waits_for_a_living_source_whose_destination_died() {
+    let (faulty, store) = Faulty::store();
+    let world = World::over(store).await;
+    let source = world.open(1).await;
+    let mut moving = Move::begin(&source, &world.node().await).await;
+    let (stalled, resume) = faulty.stall("batches");
+    let last = write(&source, &[(0, 1)], 1);
+    stalled.await.unwrap();
+    moving.round(&[]).await;
+
+    let before =
+        Predecessors { alive: [incarnation(&source)].into(), released: vec![(incarnation(&source), last)] };
+    let heir = world.node().await;
+    assert!(matches!(heir.open(world.cell, Epoch(3), &before).await, Err(Error::Unavailable(_))));
+    resume.send(()).unwrap();
+    source.durable(last).await.unwrap();
+    assert_eq!(marks(&heir.open(world.cell, Epoch(3), &before).await.unwrap()).await, [1]);
+}
+
+#[tokio::test]
+async fn a_source_checkpoint_that_lands_after_the_hand_over_loses_nothing() {
+    let (faulty, store) = Faulty::store();
+    let world = World::over(store).await;
+    let source = world.open(1).await;
+    set(&source, 1).await.unwrap();
+    let (stalled, resume) = faulty.stall("manifests");
+    // A request that the source has given up on, still on its way.
+    let mut late = crate::manifest::ManifestChain::load(&world.store, world.cell).await.unwrap();
+    let store = world.store.clone();
+    let path = crate::store::numbered(&crate::manifest::folder(world.cell), late.number + 1);
+    late.manifest.logs.clear();
+    let late =
+        tokio::spawn(
+            async move { store.create(&path, crate::document::encode(&late.manifest)).await.map(drop) },
+        );
+    stalled.await.unwrap();
+
+    let mut moving = Move::begin(&source, &world.node().await).await;
+    moving.round(&[]).await;
+    let destination = moving.arrival.take_over();
+    set(&destination, 2).await.unwrap();
+    resume.send(()).unwrap();
+    late.await.unwrap().unwrap();
+    assert_eq!(marks(&*world.open(3).await).await, [2]);
+}
+
+#[tokio::test]
+async fn a_store_without_create_if_absent_or_of_another_cluster_is_refused() {
+    let (faulty, store) = Faulty::store();
+    store.adopt("default/main").await.unwrap();
+    store.adopt("default/main").await.unwrap();
+    assert!(
+        store
+            .adopt("default/other")
+            .await
+            .unwrap_err()
+            .to_string()
+            .contains("belongs to cluster default/main")
+    );
+    faulty.inject("probes", Fault::IgnoreCondition);
+    faulty.inject("probes", Fault::IgnoreCondition);
+    assert!(store.adopt("default/main").await.unwrap_err().to_string().contains("create-if-absent"));
+}
+
+#[tokio::test]
+async fn a_purged_name_starts_empty_and_its_old_owner_is_fenced() {
+    for medium in MEDIA {
+        let (world, name) = (World::new(medium).await, "acme".parse().unwrap());
+        let old = world.open(4).await;
+        set(&old, 1).await.unwrap();
+        old.checkpoint().await.unwrap();
+        assert_eq!(
+            world.store.bind(&name).await.unwrap(),
+            Binding { cell: world.cell, stored_epoch: Epoch(4) }
+        );
+        world.store.purge(&name, world.cell).await.unwrap();
+        assert_eq!(world.store.list(&crate::layer::folder(world.cell)).await.unwrap(), [""; 0]);
+        assert!(matches!(old.checkpoint().await, Err(Error::Fenced(_))));
+
+        let again = world.store.bind(&name).await.unwrap();
+        world.store.purge(&name, world.cell).await.unwrap();
+        assert_eq!(
+            world.store.bind(&name).await.unwrap(),
+            again,
+            "a repeated purge leaves the new cell alone"
+        );
+        assert_eq!(marks(&*World { cell: again.cell, ..world }.open(1).await).await, [0; 0]);
+    }
+}

@@ -1,0 +1,134 @@
+//! The destination's side of a hand-over.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use dunlin_proto::{CellId, Epoch, Version, v1};
+
+use crate::document;
+use crate::error::{Error, Result};
+use crate::generation::{Generation, Snapshot};
+use crate::layer::LayerMeta;
+use crate::manifest::{Manifest, ManifestChain};
+use crate::node::NodeStorage;
+use crate::page::{self, Page, PageNumber};
+use crate::pages::CellPages;
+use crate::record::Record;
+use crate::run::{Run, Runs};
+
+/// A copy of a cell that another node still owns. It can be read, and written privately, but refuses
+/// commits until [`Arrival::take_over`].
+pub struct Arrival {
+    pages: Arc<CellPages>,
+    /// By the source's ids.
+    generations: HashMap<u64, Mirror>,
+    /// Whether a manifest that names this node has come.
+    named: bool,
+    undurable: Vec<Record>,
+}
+
+struct Mirror {
+    generation: Arc<Generation>,
+    /// Received in this round. They go in at its end, when it is known which versions are still read.
+    staged: Vec<(PageNumber, Version, Page)>,
+}
+
+fn malformed(why: &str) -> Error {
+    Error::damaged("a move's message", why)
+}
+
+impl Arrival {
+    /// `epoch` is the one under which this node will own the cell.
+    pub fn new(node: Arc<NodeStorage>, cell: CellId, epoch: Epoch) -> Self {
+        let empty =
+            Snapshot::new(Generation::new(Runs::default(), node.changed_pages.clone()), Version(0), 0, 0);
+        let chain = ManifestChain { cell, number: 0, manifest: Manifest::default() };
+        let pages = CellPages::new(node, epoch, chain, empty);
+        pages.state.lock().released = true;
+        Self { pages, generations: HashMap::new(), named: false, undurable: Vec::new() }
+    }
+
+    pub fn pages(&self) -> &Arc<CellPages> {
+        &self.pages
+    }
+
+    pub async fn accept_base(&mut self, base: &v1::Base) -> Result<()> {
+        let manifest: Manifest = document::decode("a move's manifest", &base.manifest)?;
+        self.named = manifest.logs.iter().any(|log| log.incarnation == self.pages.node.log.incarnation);
+        *self.pages.chain.lock().await =
+            ManifestChain { cell: self.pages.cell, number: base.number, manifest };
+        Ok(())
+    }
+
+    /// Loads the layers' indexes now, so that no client waits for them later.
+    pub async fn accept_generation(&mut self, start: &v1::GenerationStart) -> Result<()> {
+        let meta: Vec<Run<LayerMeta>> = document::decode("a move's list of layers", &start.runs)?;
+        let runs = Runs::from_meta(self.pages.cell, &meta);
+        runs.load_indexes(&self.pages.node.store).await?;
+        let generation = Generation::new(runs, self.pages.node.changed_pages.clone());
+        self.generations.insert(start.generation, Mirror { generation, staged: Vec::new() });
+        Ok(())
+    }
+
+    pub fn accept_pages(&mut self, parcel: &v1::DirtyPages) -> Result<()> {
+        let mirror =
+            self.generations.get_mut(&parcel.generation).ok_or_else(|| malformed("unknown generation"))?;
+        let pages = page::split(&parcel.pages, parcel.numbers.len())
+            .filter(|_| parcel.versions.len() == parcel.numbers.len())
+            .ok_or_else(|| malformed("its lengths disagree"))?;
+        let keys = parcel.numbers.iter().zip(&parcel.versions);
+        mirror
+            .staged
+            .extend(keys.zip(pages).map(|((&number, &version), page)| (number, Version(version), page)));
+        Ok(())
+    }
+
+    /// Makes the round's head the latest version.
+    pub fn end_round(&mut self, round: &v1::Round) -> Result<()> {
+        let pinned: Vec<Version> = round.pinned_versions.iter().copied().map(Version).collect();
+        self.generations.retain(|id, _| round.generations.contains(id));
+        for mirror in self.generations.values_mut() {
+            mirror.generation.insert(mirror.staged.drain(..), &pinned);
+        }
+        let head = self.rebuild(round.head.as_ref().ok_or_else(|| malformed("it has no head"))?)?;
+        self.undurable =
+            round.undurable_records.iter().cloned().map(Record::decode).collect::<Result<_>>()?;
+        let versions = (0..=head.version().0).rev().map(Version);
+        if !self.undurable.iter().rev().zip(versions).all(|(record, version)| record.version == version) {
+            return Err(malformed("its records do not lead up to its head"));
+        }
+        if round.last && !self.named {
+            return Err(malformed("no manifest names this node"));
+        }
+        self.pages.state.lock().advance(head);
+        Ok(())
+    }
+
+    /// A snapshot that a session of the source holds, kept from compaction here as it was there.
+    pub fn snapshot(&self, reference: &v1::SnapshotRef) -> Result<Snapshot> {
+        let snapshot = self.rebuild(reference)?;
+        self.pages.state.lock().former.push(Arc::downgrade(&snapshot.0));
+        Ok(snapshot)
+    }
+
+    fn rebuild(&self, reference: &v1::SnapshotRef) -> Result<Snapshot> {
+        let mirror =
+            self.generations.get(&reference.generation).ok_or_else(|| malformed("unknown generation"))?;
+        let v1::SnapshotRef { version, size_pages, layer_limit_pages, .. } = *reference;
+        Ok(Snapshot::new(mirror.generation.clone(), Version(version), size_pages, layer_limit_pages))
+    }
+
+    /// To be called once the catalog names this node as the owner.
+    pub fn take_over(self) -> Arc<CellPages> {
+        self.pages.log_again(self.undurable);
+        let mut state = self.pages.state.lock();
+        for mirror in self.generations.values() {
+            if !Arc::ptr_eq(&mirror.generation, &state.head.0.generation) {
+                mirror.generation.retire();
+            }
+        }
+        state.released = false;
+        drop(state);
+        self.pages
+    }
+}

@@ -1,0 +1,112 @@
+//! The source's side of a hand-over.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use dunlin_proto::v1::parcel::Kind;
+use dunlin_proto::{Incarnation, Version, v1};
+use tokio::sync::OwnedMutexGuard;
+
+use super::PARCEL_PAGES;
+use crate::document;
+use crate::error::Result;
+use crate::generation::Snapshot;
+use crate::manifest::{ManifestChain, NamedLog};
+use crate::page::PAGE_BYTES;
+use crate::pages::CellPages;
+
+/// While it exists, no checkpoint changes the cell's layers or takes the destination off its manifest.
+pub struct Departure {
+    pages: Arc<CellPages>,
+    chain: OwnedMutexGuard<ManifestChain>,
+    /// For each generation that the destination knows, the version through which it has its pages.
+    sent: HashMap<u64, Version>,
+}
+
+impl Snapshot {
+    pub fn to_ref(&self) -> v1::SnapshotRef {
+        v1::SnapshotRef {
+            generation: self.0.generation.id,
+            version: self.0.version.0,
+            size_pages: self.0.size_pages,
+            layer_limit_pages: self.0.layer_limit_pages,
+        }
+    }
+}
+
+impl Departure {
+    /// Waits for a checkpoint that is under way.
+    pub async fn begin(pages: Arc<CellPages>) -> Self {
+        Self { chain: pages.chain.clone().lock_owned().await, pages, sent: HashMap::new() }
+    }
+
+    /// Must be followed by [`Self::name_destination`].
+    pub async fn checkpoint(&mut self) -> Result<()> {
+        self.pages.write_checkpoint(&mut self.chain, true).await
+    }
+
+    /// Writes the manifest that lets the destination log for this cell, so that the hand-over itself
+    /// needs nothing from the store.
+    pub async fn name_destination(
+        &mut self,
+        incarnation: Incarnation,
+        log_position: u64,
+    ) -> Result<v1::Base> {
+        let log = NamedLog { incarnation, epoch: self.pages.epoch.next(), from: log_position };
+        self.chain
+            .update(&self.pages.node.store, self.pages.epoch, |manifest| manifest.name_log(log))
+            .await?;
+        Ok(v1::Base { number: self.chain.number, manifest: document::encode(&self.chain.manifest) })
+    }
+
+    /// What the destination lacks to rebuild the latest version and each of `held`, and the round that
+    /// follows it. The parcels are built as they are taken.
+    pub fn round(&mut self, held: &[Snapshot]) -> (impl Iterator<Item = Kind> + use<>, v1::Round) {
+        let (head, pinned, generations) = {
+            let state = self.pages.state.lock();
+            (state.head.clone(), state.pinned(), state.live_generations())
+        };
+        self.sent.retain(|id, _| generations.iter().any(|generation| generation.id == *id));
+        let mut starts = Vec::new();
+        let mut images = Vec::new();
+        for snapshot in held.iter().chain([&head]) {
+            let generation = &snapshot.0.generation;
+            let after = self.sent.insert(generation.id, head.version());
+            if after.is_none() {
+                let runs = document::encode(&generation.runs.to_meta());
+                starts.push(Kind::Generation(v1::GenerationStart { generation: generation.id, runs }));
+            }
+            if after != Some(head.version()) {
+                images.push((generation.id, generation.images_between(after, head.version())));
+            }
+        }
+        let parcels = images.into_iter().flat_map(|(generation, images)| {
+            let mut images = images.into_iter().peekable();
+            std::iter::from_fn(move || {
+                images.peek()?;
+                let mut parcel = v1::DirtyPages { generation, ..Default::default() };
+                let mut pages = Vec::with_capacity(images.len().min(PARCEL_PAGES) * PAGE_BYTES);
+                for (number, version, page) in images.by_ref().take(PARCEL_PAGES) {
+                    parcel.numbers.push(number);
+                    parcel.versions.push(version.0);
+                    pages.extend_from_slice(&page[..]);
+                }
+                Some(Kind::DirtyPages(v1::DirtyPages { pages: pages.into(), ..parcel }))
+            })
+        });
+        let round = v1::Round {
+            head: Some(head.to_ref()),
+            pinned_versions: pinned.iter().map(|version| version.0).collect(),
+            generations: self.sent.keys().copied().collect(),
+            ..Default::default()
+        };
+        (starts.into_iter().chain(parcels), round)
+    }
+
+    /// The records that the destination must log again, ahead of its own.
+    pub fn undurable_records(&self) -> Vec<bytes::Bytes> {
+        let mut state = self.pages.state.lock();
+        state.forget_durable(self.pages.node.log.durable_below());
+        state.tail.iter().map(|(_, record)| record.bytes.clone()).collect()
+    }
+}
