@@ -1,0 +1,305 @@
+//! One SQLite connection: runs single operations, and knows nothing of replay.
+
+mod compiled;
+mod state;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use dunlin_proto::sqlstate;
+use dunlin_proto::transport::{BATCH_BYTES, MAX_VALUE_BYTES};
+use dunlin_proto::v1::{self, Failure, Outcome, op};
+use dunlin_storage::CellPages;
+use hashlink::LruCache;
+use parking_lot::Mutex;
+use rusqlite::config::DbConfig;
+use rusqlite::limits::Limit;
+
+pub(crate) use self::compiled::Class;
+use self::compiled::Compiled;
+use self::state::Counters;
+use crate::control::{Control, TICK_INSTRUCTIONS};
+use crate::failure;
+use crate::ffi::{Database, SqliteError, Statement};
+use crate::file::{Cause, CellFile};
+use crate::policy::{Policy, Purpose};
+
+const CACHED_STATEMENTS: usize = 64;
+const MAX_CACHED_SQL_BYTES: usize = 16 << 10;
+const MAX_CURSORS: usize = 64;
+
+/// SQLite's own cache is tiny, because the node's shared one is right behind it.
+const SET_UP: &str = "PRAGMA journal_mode = MEMORY; PRAGMA synchronous = OFF; PRAGMA cache_size = 32";
+
+pub(crate) struct Connection {
+    cursors: HashMap<u32, Compiled>,
+    cache: LruCache<Arc<str>, Compiled>,
+    database: Database,
+    pub file: Arc<Mutex<CellFile>>,
+    pub control: Arc<Control>,
+    policy: Arc<Mutex<Policy>>,
+    counters: Arc<Mutex<Counters>>,
+}
+
+/// Why an operation has no outcome.
+pub(crate) enum Stop {
+    NoTurn,
+    Stale,
+    Preempted,
+    Failed(Failure),
+}
+
+impl From<Failure> for Stop {
+    fn from(failure: Failure) -> Self {
+        Self::Failed(failure)
+    }
+}
+
+impl Connection {
+    pub fn open(file: CellFile) -> Result<Self, Failure> {
+        let file = Arc::new(Mutex::new(file));
+        let connection = Self {
+            cursors: HashMap::new(),
+            cache: LruCache::new(CACHED_STATEMENTS),
+            database: Database::open(file.clone())?,
+            file,
+            control: Arc::default(),
+            policy: Arc::default(),
+            counters: Arc::default(),
+        };
+        connection.set_up().map_err(|error| connection.failure(error.into()))?;
+        Ok(connection)
+    }
+
+    fn set_up(&self) -> rusqlite::Result<()> {
+        let mut sqlite = self.database.connection();
+        sqlite.set_db_config(DbConfig::SQLITE_DBCONFIG_DEFENSIVE, true)?;
+        sqlite.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_FKEY, true)?;
+        // Otherwise a misspelt "column" is quietly taken for a string.
+        sqlite.set_db_config(DbConfig::SQLITE_DBCONFIG_DQS_DML, false)?;
+        sqlite.set_limit(Limit::SQLITE_LIMIT_LENGTH, MAX_VALUE_BYTES as i32)?;
+        // A writer waits for its turn outside SQLite, where it holds no thread.
+        sqlite.busy_timeout(std::time::Duration::ZERO)?;
+        sqlite.execute_batch(SET_UP)?;
+        state::replace_functions(&sqlite, &self.counters)?;
+        let (policy, control) = (self.policy.clone(), self.control.clone());
+        sqlite.authorizer(Some(move |context: rusqlite::hooks::AuthContext<'_>| {
+            policy.lock().authorize(context)
+        }))?;
+        sqlite.progress_handler(TICK_INSTRUCTIONS, Some(move || control.tick()))
+    }
+
+    pub fn pages(&self) -> Arc<CellPages> {
+        self.file.lock().pages.clone()
+    }
+
+    pub fn in_explicit_transaction(&self) -> bool {
+        !self.database.connection().is_autocommit()
+    }
+
+    pub fn has_cursors(&self) -> bool {
+        !self.cursors.is_empty()
+    }
+
+    pub fn cached_sql(&self) -> Vec<String> {
+        self.cache.iter().map(|(sql, _)| sql.to_string()).collect()
+    }
+
+    /// Compiles a statement into the cache, if it compiles.
+    pub fn warm(&mut self, sql: &str) {
+        if let Ok(Some(compiled)) = self.compile(sql, Purpose::Describe) {
+            self.shelve(compiled);
+        }
+    }
+
+    pub fn run(&mut self, op: &op::Kind) -> Result<Outcome, Stop> {
+        self.control.begin();
+        self.file.lock().cause = None;
+        let outcome = match op {
+            op::Kind::Describe(sql) => self.describe(sql),
+            op::Kind::Execute(execute) => self.execute(execute),
+            op::Kind::Fetch(fetch) => match self.cursors.remove(&fetch.cursor) {
+                Some(compiled) => self.read_rows(compiled, fetch.cursor, fetch.max_rows, false),
+                None => {
+                    Err(Failure::new(sqlstate::INVALID_CURSOR_NAME, "the portal is no longer open").into())
+                }
+            },
+            op::Kind::CloseCursor(cursor) => self.close_cursor(*cursor).map(|()| Outcome::default()),
+            op::Kind::Rollback(_) => {
+                self.roll_back();
+                Ok(Outcome::default())
+            }
+        };
+        self.policy.lock().purpose = Purpose::Internal;
+        outcome
+    }
+
+    fn describe(&mut self, sql: &str) -> Result<Outcome, Stop> {
+        // SQLite notices another session's change to the schema only when it reads.
+        let read = self.database.connection().execute_batch("SELECT 1 FROM main.sqlite_schema LIMIT 0");
+        read.map_err(|error| self.failure(error.into()))?;
+        self.cache.remove(sql);
+        let Some(compiled) = self.compile(sql, Purpose::Describe)? else { return Ok(Outcome::default()) };
+        let columns = compiled.statement.columns();
+        self.shelve(compiled);
+        Ok(Outcome { columns, ..Outcome::default() })
+    }
+
+    fn execute(&mut self, execute: &v1::Execute) -> Result<Outcome, Stop> {
+        self.close_cursor(execute.cursor)?;
+        if self.cursors.len() >= MAX_CURSORS {
+            let message = format!("a session may have at most {MAX_CURSORS} portals open");
+            return Err(Failure::new(sqlstate::PROGRAM_LIMIT_EXCEEDED, message).into());
+        }
+        let Some(mut compiled) = self.compile(&execute.sql, Purpose::Compile)? else {
+            return Ok(Outcome::default());
+        };
+        match compiled.class {
+            // SQLite refuses to commit while a statement with RETURNING is half read.
+            Class::Commit => self.close_cursors(),
+            Class::Query if compiled.is_read_only => self.control.allow_restart(),
+            _ => {}
+        }
+        compiled.bind(&execute.args)?;
+        self.read_rows(compiled, execute.cursor, execute.max_rows, true)
+    }
+
+    fn compile(&mut self, sql: &str, purpose: Purpose) -> Result<Option<Compiled>, Failure> {
+        if let Some(compiled) = self.cache.remove(sql) {
+            return Ok(Some(compiled));
+        }
+        self.policy.lock().purpose = purpose;
+        let prepared = Statement::prepare(&self.database, sql);
+        self.policy.lock().purpose = Purpose::Internal;
+        let (statement, rest) = prepared.map_err(|error| self.failure(error))?;
+        if !compiled::skip_blanks(rest).is_empty() {
+            return Err(Failure::new(
+                sqlstate::SYNTAX_ERROR,
+                "a prepared statement cannot hold several commands",
+            ));
+        }
+        statement.map(|statement| Compiled::new(statement, sql)).transpose()
+    }
+
+    fn shelve(&mut self, compiled: Compiled) {
+        // A PRAGMA may act when it is compiled, so it is compiled each time.
+        if compiled.class != Class::Pragma && compiled.sql.len() <= MAX_CACHED_SQL_BYTES {
+            self.cache.insert(compiled.sql.clone(), compiled);
+        }
+    }
+
+    fn read_rows(
+        &mut self,
+        mut compiled: Compiled,
+        cursor: u32,
+        max_rows: u32,
+        first: bool,
+    ) -> Result<Outcome, Stop> {
+        self.policy.lock().purpose = Purpose::Run;
+        let mut outcome = Outcome { more: true, ..Outcome::default() };
+        let mut rows = Vec::new();
+        while outcome.more && rows.len() < BATCH_BYTES && (max_rows == 0 || outcome.row_count < max_rows) {
+            let limit = rows.len() + MAX_VALUE_BYTES + 1024;
+            let stepped = compiled.statement.step(|value| {
+                if rows.len() <= limit {
+                    value.pack(&mut rows);
+                }
+            });
+            let stop = match stepped {
+                Ok(got_row) if rows.len() <= limit => {
+                    outcome.more = got_row;
+                    outcome.row_count += u32::from(got_row);
+                    continue;
+                }
+                Ok(_) => {
+                    let message = format!("a row may have at most {} MiB", MAX_VALUE_BYTES >> 20);
+                    Failure::new(sqlstate::PROGRAM_LIMIT_EXCEEDED, message).into()
+                }
+                Err(error) => self.stop(error),
+            };
+            self.discard(compiled);
+            return Err(stop);
+        }
+        outcome.rows = rows.into();
+        if first {
+            // Only now: the first step compiles the statement again if the schema has changed.
+            outcome.columns = compiled.statement.columns();
+        }
+        if outcome.more {
+            self.cursors.insert(cursor, compiled);
+        } else {
+            outcome.changes = self.finish(compiled)?;
+        }
+        Ok(outcome)
+    }
+
+    /// Ends a statement, which commits it if it is outside a transaction. Returns the rows changed.
+    fn finish(&mut self, mut compiled: Compiled) -> Result<u64, Stop> {
+        compiled.statement.reset().map_err(|error| self.failure(error))?;
+        let changes_rows = compiled.changes_rows();
+        self.shelve(compiled);
+        if !changes_rows {
+            return Ok(0);
+        }
+        self.counters.lock().carried_changes = None;
+        Ok(self.database.connection().changes())
+    }
+
+    /// Ends a statement without letting it commit.
+    fn discard(&mut self, mut compiled: Compiled) {
+        self.file.lock().discarding = true;
+        // It only repeats the error that has been reported, or reports the commit that was refused.
+        let _ = compiled.statement.reset();
+        self.file.lock().discarding = false;
+        self.shelve(compiled);
+    }
+
+    fn close_cursor(&mut self, cursor: u32) -> Result<(), Stop> {
+        self.cursors.remove(&cursor).map_or(Ok(()), |compiled| self.finish(compiled).map(drop))
+    }
+
+    pub fn close_cursors(&mut self) {
+        for compiled in std::mem::take(&mut self.cursors).into_values() {
+            self.discard(compiled);
+        }
+    }
+
+    pub fn roll_back(&mut self) {
+        self.close_cursors();
+        if self.in_explicit_transaction() {
+            // If this fails, SQLite has dropped the transaction all the same.
+            let _ = self.database.connection().execute_batch("ROLLBACK");
+        }
+        self.file.lock().pinned = None;
+    }
+
+    fn stop(&self, error: SqliteError) -> Stop {
+        let cause = self.file.lock().cause.take_if(|cause| !matches!(cause, Cause::Failed(_)));
+        match (error.code & 0xff, cause) {
+            (rusqlite::ffi::SQLITE_BUSY, Some(Cause::NoTurn)) => Stop::NoTurn,
+            (rusqlite::ffi::SQLITE_BUSY, Some(Cause::Stale)) => Stop::Stale,
+            _ if self.control.is_canceled() => failure::canceled().into(),
+            (rusqlite::ffi::SQLITE_INTERRUPT, _) if self.control.is_preempted() => Stop::Preempted,
+            _ => self.failure(error).into(),
+        }
+    }
+
+    /// The real cause, where SQLite saw only a result code.
+    fn failure(&self, error: SqliteError) -> Failure {
+        if let Some(Cause::Failed(failure)) = self.file.lock().cause.take() {
+            return failure;
+        }
+        match self.policy.lock().denied.take() {
+            Some(what) => {
+                Failure::new(sqlstate::INSUFFICIENT_PRIVILEGE, format!("{what} is not allowed in a cell"))
+            }
+            None => error.into(),
+        }
+    }
+}
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        self.file.lock().discarding = true;
+    }
+}

@@ -1,0 +1,150 @@
+//! Reading and restoring what a connection holds outside the cell: counters, settings and temporary
+//! tables.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use dunlin_proto::transport::MAX_VALUE_BYTES;
+use dunlin_proto::v1::{Basis, Failure, Setting};
+use parking_lot::Mutex;
+use rusqlite::backup::{Backup, StepResult};
+use rusqlite::functions::FunctionFlags;
+use rusqlite::types::ValueRef;
+
+use super::Connection;
+use crate::policy::SETTINGS;
+use crate::{ambient, ffi};
+
+const MAX_TEMP_IMAGE_BYTES: i64 = 64 << 20;
+
+/// SQLite has no way to set `changes()` or `total_changes()`, so they are replaced by functions that
+/// add these.
+#[derive(Default)]
+pub(super) struct Counters {
+    /// What `changes()` returns until this connection changes rows, and its own total when that was set.
+    pub carried_changes: Option<(u64, u64)>,
+    total_offset: u64,
+}
+
+impl Counters {
+    fn adjust(&self, (changes, total): (u64, u64)) -> (u64, u64) {
+        let carried = self.carried_changes.filter(|&(_, total_then)| total_then == total);
+        (carried.map_or(changes, |(changes, _)| changes), total.wrapping_add(self.total_offset))
+    }
+}
+
+pub(super) fn replace_functions(
+    sqlite: &rusqlite::Connection,
+    counters: &Arc<Mutex<Counters>>,
+) -> rusqlite::Result<()> {
+    let flags = FunctionFlags::SQLITE_UTF8 | FunctionFlags::SQLITE_INNOCUOUS;
+    for (name, wants_total) in [("changes", false), ("total_changes", true)] {
+        let counters = counters.clone();
+        sqlite.create_scalar_function(name, 0, flags, move |context| {
+            let (changes, total) = counters.lock().adjust(ffi::change_counts(context)?);
+            Ok(if wants_total { total } else { changes } as i64)
+        })?;
+    }
+    sqlite.create_scalar_function("random", 0, flags, |_| {
+        let mut bytes = [0; 8];
+        ambient::fill_random(&mut bytes);
+        // As in SQLite, never the one value whose abs() overflows.
+        Ok(i64::from_le_bytes(bytes).max(-i64::MAX))
+    })?;
+    sqlite.create_scalar_function("randomblob", 1, flags, |context| {
+        let length = match context.get_raw(0) {
+            ValueRef::Integer(length) => length,
+            ValueRef::Real(length) => length as i64,
+            ValueRef::Text(text) => String::from_utf8_lossy(text).trim().parse::<f64>().unwrap_or(0.0) as i64,
+            ValueRef::Null | ValueRef::Blob(_) => 0,
+        };
+        // One byte too many is enough for SQLite to refuse it.
+        let mut bytes = vec![0; length.clamp(1, MAX_VALUE_BYTES as i64 + 1) as usize];
+        ambient::fill_random(&mut bytes);
+        Ok(bytes)
+    })
+}
+
+impl Connection {
+    pub fn last_insert_rowid_and_total_changes(&self) -> (i64, u64) {
+        let sqlite = self.database.connection();
+        (sqlite.last_insert_rowid(), self.counters.lock().adjust((0, sqlite.total_changes())).1)
+    }
+
+    /// Brings `basis` up to date, and says whether it changed.
+    pub fn read_basis(&self, basis: &mut Basis) -> bool {
+        let (settings_changed, has_temp_objects) = {
+            let mut policy = self.policy.lock();
+            (std::mem::take(&mut policy.settings_changed), policy.has_temp_objects)
+        };
+        let sqlite = self.database.connection();
+        if settings_changed {
+            let read = |&name: &&str| {
+                let value = sqlite.pragma_query_value(None, name, |row| row.get(0)).ok()?;
+                Some(Setting { name: name.to_owned(), value })
+            };
+            basis.settings = SETTINGS.iter().filter_map(read).collect();
+        }
+        let before = (basis.last_insert_rowid, basis.changes, basis.total_changes, basis.has_temp_objects);
+        (basis.changes, basis.total_changes) =
+            self.counters.lock().adjust((sqlite.changes(), sqlite.total_changes()));
+        (basis.last_insert_rowid, basis.has_temp_objects) = (sqlite.last_insert_rowid(), has_temp_objects);
+        settings_changed
+            || before != (basis.last_insert_rowid, basis.changes, basis.total_changes, has_temp_objects)
+    }
+
+    /// Outside a transaction, makes this connection as `basis` says. `current` is as last read.
+    pub fn restore_basis(&self, basis: &Basis, current: &Basis) -> Result<(), Failure> {
+        let sqlite = self.database.connection();
+        if basis.settings != current.settings {
+            for name in SETTINGS {
+                let given =
+                    basis.settings.iter().find(|setting| setting.name == *name).map(|setting| setting.value);
+                let value = given.unwrap_or(matches!(*name, "foreign_keys" | "automatic_index").into());
+                sqlite.pragma_update(None, name, value).map_err(|error| self.failure(error.into()))?;
+            }
+        }
+        ffi::set_last_insert_rowid(&sqlite, basis.last_insert_rowid);
+        let total = sqlite.total_changes();
+        *self.counters.lock() = Counters {
+            carried_changes: Some((basis.changes, total)),
+            total_offset: basis.total_changes.wrapping_sub(total),
+        };
+        self.policy.lock().has_temp_objects = basis.has_temp_objects;
+        Ok(())
+    }
+
+    pub fn temp_version(&self) -> u32 {
+        self.database.temp_data_version()
+    }
+
+    /// The temporary database as a file, unless it is too large to carry.
+    pub fn temp_image(&self) -> Option<Bytes> {
+        let mut sqlite = self.database.connection();
+        let pragma = |name| sqlite.pragma_query_value(Some("temp"), name, |row| row.get::<_, i64>(0)).ok();
+        match pragma("page_count")? * pragma("page_size")? {
+            0 => Some(Bytes::new()),
+            1..=MAX_TEMP_IMAGE_BYTES => {
+                sqlite.serialize("temp").ok().map(|image| Bytes::copy_from_slice(&image))
+            }
+            _ => None,
+        }
+    }
+
+    pub fn restore_temp(&mut self, image: &[u8]) -> Result<(), Failure> {
+        self.cache.clear();
+        let restore = || {
+            let mut source = rusqlite::Connection::open_in_memory()?;
+            if !image.is_empty() {
+                source.deserialize_read_exact("main", image, image.len(), true)?;
+            }
+            match Backup::new_with_names(&source, "main", &mut self.database.connection(), "temp")?
+                .step(-1)?
+            {
+                StepResult::Done => Ok(()),
+                _ => Err(rusqlite::Error::InvalidQuery),
+            }
+        };
+        restore().map_err(|error| self.failure(error.into()))
+    }
+}

@@ -1,0 +1,86 @@
+//! The parts of SQLite's C interface that `rusqlite` does not cover: a VFS, and statements that are
+//! kept between calls.
+
+mod statement;
+mod vfs;
+
+use std::ffi::{CStr, c_int};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use rusqlite::{OpenFlags, ffi};
+pub(crate) use statement::Statement;
+
+use crate::file::CellFile;
+
+/// An extended result code, and SQLite's words for it.
+#[derive(Debug)]
+pub(crate) struct SqliteError {
+    pub code: c_int,
+    pub message: String,
+}
+
+impl From<rusqlite::Error> for SqliteError {
+    fn from(error: rusqlite::Error) -> Self {
+        Self {
+            code: error.sqlite_error().map_or(ffi::SQLITE_INTERNAL, |e| e.extended_code.get()),
+            message: error.to_string(),
+        }
+    }
+}
+
+/// A connection whose main database is a cell. Each [`Statement`] shares it, so it is closed last, and
+/// every use goes through its lock, so SQLite's own mutexes can be off.
+#[derive(Clone)]
+pub(crate) struct Database(Arc<Mutex<rusqlite::Connection>>);
+
+impl Database {
+    pub fn open(file: Arc<Mutex<CellFile>>) -> Result<Self, SqliteError> {
+        let flags = OpenFlags::SQLITE_OPEN_READ_WRITE
+            | OpenFlags::SQLITE_OPEN_CREATE
+            | OpenFlags::SQLITE_OPEN_NO_MUTEX;
+        let connection =
+            vfs::with_file(file, |name| rusqlite::Connection::open_with_flags_and_vfs("cell", flags, name))?;
+        Ok(Self(Arc::new(Mutex::new(connection))))
+    }
+
+    pub fn connection(&self) -> parking_lot::MutexGuard<'_, rusqlite::Connection> {
+        self.0.lock()
+    }
+
+    /// Changes each time that a transaction on the temporary database commits.
+    pub fn temp_data_version(&self) -> u32 {
+        let mut version = 0u32;
+        // SAFETY: the connection is open and locked, and this operation writes one unsigned int.
+        unsafe {
+            let (connection, out) = (self.connection(), (&raw mut version).cast());
+            ffi::sqlite3_file_control(
+                connection.handle(),
+                c"temp".as_ptr(),
+                ffi::SQLITE_FCNTL_DATA_VERSION,
+                out,
+            );
+        }
+        version
+    }
+}
+
+/// What `changes()` and `total_changes()` would return, for the functions that replace them.
+pub(crate) fn change_counts(context: &rusqlite::functions::Context<'_>) -> rusqlite::Result<(u64, u64)> {
+    // SAFETY: the reference is used on this thread, within the call, for two plain reads.
+    let connection = unsafe { context.get_connection() }?;
+    Ok((connection.changes(), connection.total_changes()))
+}
+
+pub(crate) fn set_last_insert_rowid(connection: &rusqlite::Connection, rowid: i64) {
+    // SAFETY: the connection is open, and the reference shows that no other thread uses it.
+    unsafe { ffi::sqlite3_set_last_insert_rowid(connection.handle(), rowid) }
+}
+
+fn last_error(connection: &rusqlite::Connection) -> SqliteError {
+    // SAFETY: the connection is open, and the message is never null and is copied before the next call.
+    unsafe {
+        let message = CStr::from_ptr(ffi::sqlite3_errmsg(connection.handle())).to_string_lossy().into_owned();
+        SqliteError { code: ffi::sqlite3_extended_errcode(connection.handle()), message }
+    }
+}

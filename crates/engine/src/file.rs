@@ -1,0 +1,219 @@
+//! A cell as SQLite sees it: a file.
+//!
+//! The first lock takes a snapshot, written pages stay private, and commit publishes them. Errors are
+//! SQLite result codes; their cause is kept in [`CellFile::cause`].
+
+use std::collections::BTreeMap;
+use std::ffi::c_int;
+use std::sync::Arc;
+
+use dunlin_proto::v1::Failure;
+use dunlin_proto::{Version, sqlstate};
+use dunlin_storage::{CellPages, PAGE_BYTES, Page, PageNumber, Snapshot, Turn};
+use rusqlite::ffi::{SQLITE_BUSY, SQLITE_FULL, SQLITE_IOERR, SQLITE_IOERR_SHORT_READ};
+
+use crate::failure::storage_failure;
+
+const MAX_TRANSACTION_BYTES: usize = 256 << 20;
+
+pub(crate) struct CellFile {
+    pub pages: Arc<CellPages>,
+    pub limit_bytes: Option<u64>,
+    /// Held while SQLite has any lock.
+    locked: Option<Snapshot>,
+    /// The snapshot of a transaction that came from another node, which every lock takes until it ends.
+    pub pinned: Option<Snapshot>,
+    writing: Option<Draft>,
+    /// The session gives it up, and not an unlock: it has to outlast the rollback before a replay.
+    pub turn: Option<Turn>,
+    /// The cell still belongs to another node, so writing needs no turn and cannot commit.
+    pub rehearsing: bool,
+    /// A statement that is being thrown away must not commit as it ends.
+    pub discarding: bool,
+    /// The highest version read or written.
+    pub seen: Version,
+    pub commits: u64,
+    pub cause: Option<Cause>,
+}
+
+struct Draft {
+    pages: BTreeMap<PageNumber, Page>,
+    size_pages: u32,
+}
+
+pub(crate) enum Cause {
+    /// Another session has the turn to write.
+    NoTurn,
+    /// This session has the turn, but another has committed since its snapshot.
+    Stale,
+    Failed(Failure),
+}
+
+/// Splits a range of bytes at page boundaries: the page, the offset in it, and the part of the range.
+fn pieces(offset: u64, length: usize) -> impl Iterator<Item = (PageNumber, usize, std::ops::Range<usize>)> {
+    let mut done = 0;
+    std::iter::from_fn(move || {
+        let position = offset + done as u64;
+        let within = (position % PAGE_BYTES as u64) as usize;
+        let part = done..length.min(done + PAGE_BYTES - within);
+        done = part.end;
+        (!part.is_empty()).then_some(((position / PAGE_BYTES as u64) as PageNumber, within, part))
+    })
+}
+
+impl CellFile {
+    pub fn new(pages: Arc<CellPages>) -> Self {
+        Self {
+            pages,
+            limit_bytes: None,
+            locked: None,
+            pinned: None,
+            writing: None,
+            turn: None,
+            rehearsing: false,
+            discarding: false,
+            seen: Version(0),
+            commits: 0,
+            cause: None,
+        }
+    }
+
+    /// What the open transaction reads, if it has read.
+    pub fn snapshot(&self) -> Option<&Snapshot> {
+        self.locked.as_ref().or(self.pinned.as_ref())
+    }
+
+    pub fn is_writing(&self) -> bool {
+        self.writing.is_some()
+    }
+
+    pub fn lock(&mut self, to_write: bool) -> Result<(), c_int> {
+        let snapshot =
+            self.locked.get_or_insert_with(|| self.pinned.clone().unwrap_or_else(|| self.pages.snapshot()));
+        let (version, size_pages) = (snapshot.version(), snapshot.size_pages());
+        self.seen = self.seen.max(version);
+        if !to_write || self.writing.is_some() {
+            return Ok(());
+        }
+        if !self.rehearsing {
+            self.turn = self.turn.take().or_else(|| self.pages.try_turn());
+            if self.turn.is_none() {
+                return Err(self.fail(Cause::NoTurn, SQLITE_BUSY));
+            }
+            if version != self.pages.version() {
+                return Err(self.fail(Cause::Stale, SQLITE_BUSY));
+            }
+        }
+        self.writing = Some(Draft { pages: BTreeMap::new(), size_pages });
+        Ok(())
+    }
+
+    /// Private pages go too: a rollback after a cache spill writes the old ones back without a commit.
+    pub fn unlock(&mut self, keep_reading: bool) {
+        self.writing = None;
+        if !keep_reading {
+            self.locked = None;
+        }
+    }
+
+    fn size_pages(&self) -> u32 {
+        let committed = || self.locked.as_ref().map_or(0, Snapshot::size_pages);
+        self.writing.as_ref().map_or_else(committed, |draft| draft.size_pages)
+    }
+
+    pub fn size_bytes(&self) -> u64 {
+        u64::from(self.size_pages()) * PAGE_BYTES as u64
+    }
+
+    pub fn read(&mut self, offset: u64, out: &mut [u8]) -> Result<(), c_int> {
+        for (number, within, part) in pieces(offset, out.len()) {
+            if number >= self.size_pages() {
+                out[part.start..].fill(0);
+                return Err(SQLITE_IOERR_SHORT_READ);
+            }
+            out[part.clone()].copy_from_slice(&self.page(number)?[within..within + part.len()]);
+        }
+        Ok(())
+    }
+
+    fn page(&mut self, number: PageNumber) -> Result<Page, c_int> {
+        if let Some(page) = self.writing.as_ref().and_then(|draft| draft.pages.get(&number)) {
+            return Ok(page.clone());
+        }
+        let snapshot = self.locked.as_ref().ok_or(SQLITE_IOERR)?;
+        if let Some(page) = self.pages.read_cached(snapshot, number) {
+            return Ok(page);
+        }
+        // Statements run on the async workers; only a miss gives this one's other tasks to a new thread.
+        let fetch = self.pages.read(snapshot, number);
+        tokio::task::block_in_place(|| tokio::runtime::Handle::current().block_on(fetch))
+            .map_err(|error| self.fail(Cause::Failed(storage_failure(&error)), SQLITE_IOERR))
+    }
+
+    pub fn write(&mut self, offset: u64, bytes: &[u8]) -> Result<(), c_int> {
+        self.check_room(offset + bytes.len() as u64)?;
+        for (number, within, part) in pieces(offset, bytes.len()) {
+            let page = match <[u8; PAGE_BYTES]>::try_from(&bytes[part.clone()]) {
+                Ok(whole) => Arc::new(whole),
+                Err(_) => {
+                    let mut page = self.page(number)?;
+                    Arc::make_mut(&mut page)[within..within + part.len()].copy_from_slice(&bytes[part]);
+                    page
+                }
+            };
+            let draft = self.writing.as_mut().ok_or(SQLITE_IOERR)?;
+            draft.pages.insert(number, page);
+            draft.size_pages = draft.size_pages.max(number + 1);
+        }
+        Ok(())
+    }
+
+    fn check_room(&mut self, end: u64) -> Result<(), c_int> {
+        let failure = if let Some(limit) =
+            self.limit_bytes.filter(|&limit| end > limit && end > self.size_bytes())
+        {
+            let message =
+                format!("the cell is at its storage limit of {limit} bytes; delete data or raise the limit");
+            Failure::new(sqlstate::DISK_FULL, message)
+        } else if self
+            .writing
+            .as_ref()
+            .is_some_and(|draft| draft.pages.len() * PAGE_BYTES > MAX_TRANSACTION_BYTES)
+        {
+            let message =
+                format!("a transaction may change at most {} MiB of pages", MAX_TRANSACTION_BYTES >> 20);
+            Failure::new(sqlstate::PROGRAM_LIMIT_EXCEEDED, message)
+        } else {
+            return Ok(());
+        };
+        Err(self.fail(Cause::Failed(failure), SQLITE_FULL))
+    }
+
+    pub fn truncate(&mut self, size_bytes: u64) -> Result<(), c_int> {
+        let draft = self.writing.as_mut().ok_or(SQLITE_IOERR)?;
+        draft.size_pages = size_bytes.div_ceil(PAGE_BYTES as u64) as u32;
+        draft.pages.split_off(&draft.size_pages);
+        Ok(())
+    }
+
+    pub fn commit(&mut self) -> Result<(), c_int> {
+        let Some(draft) = self.writing.take().filter(|draft| !draft.pages.is_empty()) else { return Ok(()) };
+        let turn = self.turn.as_ref().filter(|_| !self.discarding).ok_or(SQLITE_IOERR)?;
+        let base = self.locked.take().ok_or(SQLITE_IOERR)?;
+        self.pinned = None;
+        match self.pages.commit(turn, base, draft.pages, draft.size_pages) {
+            Ok(snapshot) => {
+                self.seen = snapshot.version();
+                self.locked = Some(snapshot);
+                self.commits += 1;
+                Ok(())
+            }
+            Err(error) => Err(self.fail(Cause::Failed(storage_failure(&error)), SQLITE_IOERR)),
+        }
+    }
+
+    fn fail(&mut self, cause: Cause, code: c_int) -> c_int {
+        self.cause = Some(cause);
+        code
+    }
+}

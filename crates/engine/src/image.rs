@@ -1,0 +1,133 @@
+//! Carrying a session to another node, a round at a time, while it goes on working here.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use dunlin_proto::v1::{Basis, Failure, SessionImage, TransactionImage};
+use dunlin_storage::{CellPages, Snapshot};
+
+use crate::session::Session;
+
+/// How much of a session the destination has. The source keeps one for each session of a move.
+#[derive(Clone, Copy, Default)]
+pub struct Exported {
+    ops_done: Option<u64>,
+    serial: u64,
+    steps: usize,
+    temp_version: Option<u32>,
+    /// The transaction that the destination could not replay.
+    mismatched_serial: Option<u64>,
+}
+
+pub struct Export {
+    /// Its `session` is for the caller to fill in.
+    pub image: SessionImage,
+    /// Must be held until the round's pages have been picked.
+    pub snapshot: Option<Snapshot>,
+    /// About how long the destination will take to catch up.
+    pub cost: Duration,
+}
+
+/// The move has to wait for the session.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Immovable {
+    Transaction,
+    TemporaryTables,
+}
+
+impl Exported {
+    /// The destination has dropped its copy, because the last export did not replay.
+    pub fn mismatched(&mut self) {
+        *self = Self { mismatched_serial: Some(self.serial), ..Self::default() };
+    }
+}
+
+impl Session {
+    /// Whether the session would take a transaction along if it moved now.
+    pub fn carries_transaction(&self) -> bool {
+        self.in_transaction()
+    }
+
+    /// What has changed since the last export, if anything.
+    pub fn export(&mut self, sent: &mut Exported) -> Result<Option<Export>, Immovable> {
+        if sent.ops_done == Some(self.ops_done) {
+            return Ok(None);
+        }
+        if !self.may_have_written {
+            self.look_at_temp();
+        }
+        if self.basis.has_temp_objects && !self.temp_image_is_current() {
+            return Err(Immovable::TemporaryTables);
+        }
+        let serial = self.journal.serial;
+        let steps = self.journal.steps().filter(|_| sent.mismatched_serial != Some(serial));
+        let steps = if self.in_transaction() { Some(steps.ok_or(Immovable::Transaction)?) } else { None };
+        let steps_before = if sent.serial == serial { sent.steps } else { 0 };
+        let snapshot = self.connection.file.lock().snapshot().cloned();
+        let temp = self.temp_image.as_ref().filter(|(version, _)| sent.temp_version != Some(*version));
+        let image = SessionImage {
+            session: 0,
+            is_first: sent.ops_done.is_none(),
+            ops_done: self.ops_done,
+            basis: Some(self.basis.clone()),
+            temp_database: temp.map(|(_, image)| image.clone()),
+            transaction: steps.map(|steps| TransactionImage {
+                serial,
+                snapshot: snapshot.as_ref().map(Snapshot::to_ref),
+                steps_before: steps_before as u32,
+                steps: steps[steps_before..].to_vec(),
+            }),
+            warm: if sent.ops_done.is_none() { self.connection.cached_sql() } else { Vec::new() },
+        };
+        *sent = Exported {
+            ops_done: Some(self.ops_done),
+            serial,
+            steps: steps.map_or(0, <[_]>::len),
+            temp_version: self.temp_image.as_ref().map(|(version, _)| *version),
+            mismatched_serial: None,
+        };
+        Ok(Some(Export { image, snapshot, cost: self.journal.cost_after(steps_before) }))
+    }
+
+    /// An empty session on a cell that is arriving, to [`Self::import`] into.
+    pub fn rehearse(pages: Arc<CellPages>) -> Result<Self, Failure> {
+        let session = Self::open(pages, &Basis::default())?;
+        session.connection.file.lock().rehearsing = true;
+        Ok(session)
+    }
+
+    /// Catches up with the source. On `false` the replay differed, and this copy is of no further use.
+    pub fn import(&mut self, image: SessionImage, snapshot: Option<Snapshot>) -> bool {
+        self.ops_done = image.ops_done;
+        let transaction = image.transaction.unwrap_or_default();
+        if transaction.steps_before == 0 {
+            if self.restore(image.basis.unwrap_or_default()).is_err()
+                || image.temp_database.is_some_and(|temp| self.connection.restore_temp(&temp).is_err())
+            {
+                return false;
+            }
+            self.journal.restart();
+            self.journal.serial = transaction.serial;
+            image.warm.iter().for_each(|sql| self.connection.warm(sql));
+        }
+        let steps_here = self.journal.steps().map(<[_]>::len);
+        if self.journal.serial != transaction.serial || steps_here != Some(transaction.steps_before as usize)
+        {
+            return false;
+        }
+        let mut file = self.connection.file.lock();
+        file.seen = file.seen.max(snapshot.as_ref().map(Snapshot::version).unwrap_or_default());
+        file.pinned = snapshot;
+        drop(file);
+        self.replay(transaction.steps, true)
+    }
+
+    /// Ends the rehearsal, once this node owns the cell and before any other session runs.
+    pub fn take_over(&mut self) {
+        let mut file = self.connection.file.lock();
+        file.rehearsing = false;
+        if file.is_writing() {
+            file.turn = file.pages.inherit_turn();
+        }
+    }
+}

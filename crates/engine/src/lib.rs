@@ -1,0 +1,24 @@
+//! SQLite over a cell's versioned pages.
+//!
+//! A [`Session`] is one connection. It records its open transaction, so that it can be replayed on a
+//! newer snapshot or on another node. All of Dunlin's `unsafe` is in the `ffi` module. This crate knows
+//! nothing of the network, and never waits for another session: its caller does.
+
+mod ambient;
+mod connection;
+mod control;
+mod failure;
+#[allow(unsafe_code)]
+mod ffi;
+mod file;
+mod image;
+mod journal;
+mod policy;
+mod session;
+#[cfg(test)]
+mod tests;
+
+pub use control::Control;
+pub use failure::{canceled, storage_failure};
+pub use image::{Export, Exported, Immovable};
+pub use session::{Pause, Session};

@@ -1,0 +1,137 @@
+//! What a tenant's SQL may do. Anything that could reach a file, break the VFS or change the whole
+//! process is denied; PRAGMAs are denied unless they are listed.
+
+use rusqlite::hooks::{AuthAction, AuthContext, Authorization};
+
+/// A session's settings. They can be read back as integers, and move with the session.
+pub(crate) const SETTINGS: &[&str] = &[
+    "analysis_limit",
+    "automatic_index",
+    "cell_size_check",
+    "foreign_keys",
+    "ignore_check_constraints",
+    "legacy_alter_table",
+    "query_only",
+    "recursive_triggers",
+    "reverse_unordered_selects",
+];
+
+/// They act on the cell or on the open transaction, or only report.
+const ALLOWED: &[&str] = &[
+    "application_id",
+    "defer_foreign_keys",
+    "foreign_key_check",
+    "foreign_key_list",
+    "incremental_vacuum",
+    "index_info",
+    "index_list",
+    "index_xinfo",
+    "integrity_check",
+    "optimize",
+    "quick_check",
+    "table_info",
+    "table_list",
+    "table_xinfo",
+    "user_version",
+];
+
+const READ_ONLY: &[&str] = &[
+    "collation_list",
+    "compile_options",
+    "data_version",
+    "database_list",
+    "freelist_count",
+    "function_list",
+    "max_page_count",
+    "module_list",
+    "page_count",
+    "pragma_list",
+    "schema_version",
+];
+
+/// Frameworks set these by habit. They can be read, and setting them does nothing.
+const IGNORED: &[&str] = &[
+    "auto_vacuum",
+    "busy_timeout",
+    "cache_size",
+    "encoding",
+    "journal_mode",
+    "journal_size_limit",
+    "locking_mode",
+    "mmap_size",
+    "page_size",
+    "synchronous",
+    "temp_store",
+    "wal_autocheckpoint",
+    "wal_checkpoint",
+];
+
+/// Why SQLite is compiling.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) enum Purpose {
+    /// A statement of Dunlin's own.
+    #[default]
+    Internal,
+    /// A tenant's statement that will not run. Many PRAGMAs act when they are compiled.
+    Describe,
+    Compile,
+    /// A tenant's statement is running, and SQLite compiles its own for it.
+    Run,
+}
+
+#[derive(Default)]
+pub(crate) struct Policy {
+    pub purpose: Purpose,
+    pub settings_changed: bool,
+    pub has_temp_objects: bool,
+    /// What was last denied, for the error message.
+    pub denied: Option<String>,
+}
+
+impl Policy {
+    pub fn authorize(&mut self, context: AuthContext<'_>) -> Authorization {
+        if self.purpose == Purpose::Internal {
+            return Authorization::Allow;
+        }
+        let verdict = match context.action {
+            // VACUUM attaches a nameless scratch database.
+            AuthAction::Attach { filename: "" } if self.purpose == Purpose::Run => Ok(Authorization::Allow),
+            AuthAction::Attach { .. } | AuthAction::Unknown { code: rusqlite::ffi::SQLITE_ATTACH, .. } => {
+                Err("ATTACH or VACUUM INTO".to_owned())
+            }
+            AuthAction::Function { function_name: name @ ("load_extension" | "fts3_tokenizer") } => {
+                Err(format!("{name}()"))
+            }
+            AuthAction::Pragma { pragma_name, pragma_value } => {
+                self.pragma(&pragma_name.to_ascii_lowercase(), pragma_value.is_some())
+            }
+            AuthAction::Insert { table_name: "sqlite_temp_master" } => {
+                self.has_temp_objects = true;
+                Ok(Authorization::Allow)
+            }
+            _ => Ok(Authorization::Allow),
+        };
+        verdict.unwrap_or_else(|what| {
+            self.denied = Some(what);
+            Authorization::Deny
+        })
+    }
+
+    fn pragma(&mut self, name: &str, has_value: bool) -> Result<Authorization, String> {
+        let is_setting = SETTINGS.contains(&name);
+        let acts_at_once = has_value && (is_setting || name == "defer_foreign_keys");
+        if (acts_at_once && self.purpose == Purpose::Describe) || (has_value && IGNORED.contains(&name)) {
+            return Ok(Authorization::Ignore);
+        }
+        self.settings_changed |= is_setting && has_value;
+        if is_setting
+            || ALLOWED.contains(&name)
+            || IGNORED.contains(&name)
+            || (READ_ONLY.contains(&name) && !has_value)
+        {
+            Ok(Authorization::Allow)
+        } else {
+            Err(format!("PRAGMA {name}"))
+        }
+    }
+}

@@ -1,0 +1,258 @@
+//! A client's connection to a cell, and the bookkeeping of its transactions.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use bytes::Bytes;
+use dunlin_proto::v1::{Basis, Failure, Outcome, Step, op};
+use dunlin_proto::{Version, sqlstate};
+use dunlin_storage::{CellPages, Turn};
+
+use crate::ambient::{self, Ambient};
+use crate::connection::{Class, Connection, Stop};
+use crate::control::Control;
+use crate::failure;
+use crate::file::CellFile;
+use crate::journal::{self, Journal};
+
+pub struct Session {
+    pub(crate) connection: Connection,
+    pub(crate) journal: Journal,
+    /// As of the end of the last transaction.
+    pub(crate) basis: Basis,
+    basis_changed: bool,
+    /// The temporary database as of then, if it has been looked at, and its data version.
+    pub(crate) temp_image: Option<(u32, Bytes)>,
+    /// The open transaction has run more than queries, so the temporary database may have changed.
+    pub(crate) may_have_written: bool,
+    pub(crate) ops_done: u64,
+    /// The highest version seen by a transaction that has ended, until the caller takes it.
+    must_be_durable: Option<Version>,
+}
+
+/// The operation did not run, and left no trace. It is to be run again.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Pause {
+    /// With the turn to write.
+    NeedsTurn,
+    /// Wherever the cell is by then. See [`Control::preempt`].
+    Preempted,
+}
+
+fn failed(failure: Failure) -> Outcome {
+    Outcome { failure: Some(failure), ..Outcome::default() }
+}
+
+impl Session {
+    /// Like every method that runs SQL, must be called on a multi-threaded Tokio runtime.
+    pub fn open(pages: Arc<CellPages>, basis: &Basis) -> Result<Self, Failure> {
+        if basis.has_temp_objects {
+            let message = "the session's node failed, and its temporary tables are lost";
+            return Err(Failure::new(sqlstate::CONNECTION_FAILURE, message));
+        }
+        let mut session = Self {
+            connection: Connection::open(CellFile::new(pages))?,
+            journal: Journal::default(),
+            basis: Basis::default(),
+            basis_changed: false,
+            temp_image: None,
+            may_have_written: false,
+            ops_done: 0,
+            must_be_durable: None,
+        };
+        session.restore(basis.clone())?;
+        Ok(session)
+    }
+
+    pub fn control(&self) -> Arc<Control> {
+        self.connection.control.clone()
+    }
+
+    pub fn pages(&self) -> Arc<CellPages> {
+        self.connection.pages()
+    }
+
+    pub fn set_storage_limit(&mut self, bytes: Option<u64>) {
+        self.connection.file.lock().limit_bytes = bytes;
+    }
+
+    pub fn ops_done(&self) -> u64 {
+        self.ops_done
+    }
+
+    /// Whether BEGIN or SAVEPOINT has opened a transaction that has not ended.
+    pub fn in_explicit_transaction(&self) -> bool {
+        self.connection.in_explicit_transaction()
+    }
+
+    /// A half-read statement is a transaction too.
+    pub(crate) fn in_transaction(&self) -> bool {
+        self.connection.in_explicit_transaction() || self.connection.has_cursors()
+    }
+
+    /// The version that has to be durable before the outcomes so far are sent. Those from inside an
+    /// explicit transaction are provisional, and wait for nothing.
+    pub fn take_must_be_durable(&mut self) -> Option<Version> {
+        self.must_be_durable.take()
+    }
+
+    pub fn take_changed_basis(&mut self) -> Option<Basis> {
+        std::mem::take(&mut self.basis_changed).then(|| self.basis.clone())
+    }
+
+    /// Counts an operation that failed before it came to run.
+    pub fn refuse(&mut self, failure: Failure) -> Outcome {
+        self.ops_done += 1;
+        failed(failure)
+    }
+
+    pub fn run(&mut self, op: &op::Kind, turn: Option<Turn>) -> Result<Outcome, Pause> {
+        if turn.is_some() {
+            self.connection.file.lock().turn = turn;
+        }
+        let result = loop {
+            match self.run_and_record(op) {
+                Ok(outcome) => break Ok(outcome),
+                Err(Stop::NoTurn) => break Err(Pause::NeedsTurn),
+                Err(Stop::Preempted) => break Err(Pause::Preempted),
+                // We hold the turn now, so the next snapshot stays the latest and this happens once.
+                Err(Stop::Stale) if self.move_to_latest() => {}
+                Err(Stop::Stale) => {
+                    let message =
+                        "could not serialize access: what this transaction read has changed; retry it";
+                    break Ok(failed(Failure::new(sqlstate::SERIALIZATION_FAILURE, message)));
+                }
+                Err(Stop::Failed(failure)) => break Ok(failed(failure)),
+            }
+        };
+        self.ops_done += u64::from(result.is_ok());
+        let in_explicit_transaction = self.in_explicit_transaction();
+        let mut file = self.connection.file.lock();
+        if !file.is_writing() {
+            file.turn = None;
+        }
+        if !in_explicit_transaction {
+            self.must_be_durable = Some(file.seen);
+        }
+        drop(file);
+        if !self.in_transaction() {
+            self.end_transaction();
+        }
+        result
+    }
+
+    fn run_and_record(&mut self, op: &op::Kind) -> Result<Outcome, Stop> {
+        let is_query = match op {
+            op::Kind::Describe(_) => return self.connection.run(op),
+            op::Kind::Execute(execute) => Class::of(&execute.sql) == Class::Query,
+            _ => false,
+        };
+        let had_cursors = self.connection.has_cursors();
+        let counters = self.connection.last_insert_rowid_and_total_changes();
+        let started = Instant::now();
+        let (outcome, ambient) = self.run_op(op, Ambient::default());
+        let outcome = outcome?;
+        if !self.in_transaction() {
+            return Ok(outcome);
+        }
+        let unchanged = counters == self.connection.last_insert_rowid_and_total_changes();
+        let only_read = is_query
+            && unchanged
+            && !outcome.more
+            && !had_cursors
+            && self.connection.control.is_restartable();
+        if outcome.failure.as_ref().is_none_or(failure::is_repeatable) {
+            let step = journal::step(op.clone(), ambient, self.digest(&outcome), only_read);
+            self.journal.push(step, started.elapsed());
+        } else if !only_read {
+            self.journal.spoil();
+        }
+        Ok(outcome)
+    }
+
+    /// Runs an operation for the first time or again. A failure is an outcome like any other.
+    fn run_op(&mut self, op: &op::Kind, ambient: Ambient) -> (Result<Outcome, Stop>, Ambient) {
+        let was_explicit = self.in_explicit_transaction();
+        if was_explicit && !self.may_have_written {
+            self.look_at_temp();
+        }
+        let commits = self.connection.file.lock().commits;
+        let (result, ambient) = ambient::scope(ambient, || self.connection.run(op));
+        self.may_have_written |=
+            was_explicit || self.connection.has_cursors() && !self.connection.control.is_restartable();
+        // A cursor left open would keep its snapshot past the end of its transaction.
+        if (was_explicit && !self.in_explicit_transaction()) || commits != self.connection.file.lock().commits
+        {
+            self.connection.close_cursors();
+        }
+        match result {
+            Err(Stop::Failed(failure)) => (Ok(failed(failure)), ambient),
+            result => (result, ambient),
+        }
+    }
+
+    fn digest(&self, outcome: &Outcome) -> Bytes {
+        journal::digest(outcome, self.connection.last_insert_rowid_and_total_changes().0)
+    }
+
+    /// Moves a transaction that has read an old snapshot on to the latest, if it reads the same there.
+    /// If not, rolls it back.
+    fn move_to_latest(&mut self) -> bool {
+        if self.connection.file.lock().snapshot().is_none() {
+            return true;
+        }
+        let steps = self.journal.take_steps();
+        let basis = self.basis.clone();
+        let same = self.restore(basis).is_ok() && steps.is_some_and(|steps| self.replay(steps, false));
+        if !same {
+            self.connection.roll_back();
+        }
+        same
+    }
+
+    /// Repeats steps, and says whether each gave what it gave before.
+    pub(crate) fn replay(&mut self, steps: Vec<Step>, same_snapshot: bool) -> bool {
+        for step in steps {
+            let started = Instant::now();
+            if !(same_snapshot && step.only_read) {
+                let Some(op) = step.op.as_ref().and_then(|op| op.kind.as_ref()) else { return false };
+                let (outcome, _) = self.run_op(op, journal::ambient_of(&step));
+                if !outcome.is_ok_and(|outcome| self.digest(&outcome) == step.digest) {
+                    return false;
+                }
+            }
+            self.journal.push(step, started.elapsed());
+        }
+        true
+    }
+
+    /// Rolls back, and starts again from `basis`.
+    pub(crate) fn restore(&mut self, basis: Basis) -> Result<(), Failure> {
+        self.connection.roll_back();
+        self.may_have_written = false;
+        let mut current = self.basis.clone();
+        self.connection.read_basis(&mut current);
+        self.connection.restore_basis(&basis, &current)?;
+        self.basis = basis;
+        Ok(())
+    }
+
+    fn end_transaction(&mut self) {
+        self.journal.restart();
+        self.may_have_written = false;
+        self.connection.file.lock().pinned = None;
+        self.basis_changed |= self.connection.read_basis(&mut self.basis);
+    }
+
+    /// Brings `temp_image` up to date. Right only while no open transaction has changed that database.
+    pub(crate) fn look_at_temp(&mut self) {
+        if self.basis.has_temp_objects && !self.temp_image_is_current() {
+            self.temp_image =
+                self.connection.temp_image().map(|image| (self.connection.temp_version(), image));
+        }
+    }
+
+    pub(crate) fn temp_image_is_current(&self) -> bool {
+        self.temp_image.as_ref().is_some_and(|(version, _)| *version == self.connection.temp_version())
+    }
+}

@@ -1,0 +1,137 @@
+//! Sessions on real storage. This file has what the tests share.
+
+mod against_sqlite;
+mod isolation;
+mod moving;
+mod transactions;
+
+use std::sync::Arc;
+
+use dunlin_proto::v1::{self, Basis, Outcome, op, parcel};
+use dunlin_proto::values::{self, Value};
+use dunlin_proto::{CellId, Epoch, Incarnation};
+use dunlin_storage::{Arrival, Budget, CellPages, Departure, NodeStorage, Predecessors, Store};
+
+use crate::*;
+
+struct Cell {
+    store: Store,
+    id: CellId,
+    epoch: Epoch,
+    pages: Arc<CellPages>,
+    _dir: Arc<tempfile::TempDir>,
+}
+
+async fn start_node(store: &Store) -> (Incarnation, Arc<NodeStorage>) {
+    let (incarnation, budget) =
+        (Incarnation::random(), Budget { cache_bytes: 256 << 10, changed_bytes: 1 << 30 });
+    (incarnation, NodeStorage::start(store.clone(), incarnation, budget).await.unwrap())
+}
+
+impl Cell {
+    async fn new() -> Self {
+        let dir = Arc::new(tempfile::tempdir().unwrap());
+        let store = Store::directory(dir.path()).unwrap();
+        let id = store.bind(&"acme".parse().unwrap()).await.unwrap().cell;
+        let pages = start_node(&store).await.1.open(id, Epoch(1), &Predecessors::default()).await.unwrap();
+        Self { store, id, epoch: Epoch(1), pages, _dir: dir }
+    }
+
+    fn session(&self) -> Session {
+        Session::open(self.pages.clone(), &Basis::default()).unwrap()
+    }
+
+    async fn crash(&mut self) {
+        self.pages.durable(self.pages.version()).await.unwrap();
+        self.epoch = self.epoch.next();
+        self.pages = start_node(&self.store)
+            .await
+            .1
+            .open(self.id, self.epoch, &Predecessors::default())
+            .await
+            .unwrap();
+    }
+
+    /// Moves the cell and the session to a new node, with `between` run between two rounds.
+    async fn carry(
+        &mut self,
+        session: &mut Session,
+        between: impl FnOnce(&mut Session),
+    ) -> Result<(), Immovable> {
+        let (incarnation, node) = start_node(&self.store).await;
+        let mut departure = Departure::begin(self.pages.clone()).await;
+        let mut arrival = Arrival::new(node, self.id, self.epoch.next());
+        arrival.accept_base(&departure.name_destination(incarnation, 0).await.unwrap()).await.unwrap();
+        let (mut sent, mut copy, mut between) = (Exported::default(), None, Some(between));
+        for _ in 0..2 {
+            let export = session.export(&mut sent)?;
+            let (parcels, mut round) =
+                departure.round(export.as_ref().map_or(&[], |export| export.snapshot.as_slice()));
+            for parcel in parcels {
+                match parcel {
+                    parcel::Kind::Generation(start) => arrival.accept_generation(&start).await.unwrap(),
+                    parcel::Kind::DirtyPages(pages) => arrival.accept_pages(&pages).unwrap(),
+                    other => panic!("{other:?}"),
+                }
+            }
+            round.undurable_records = departure.undurable_records();
+            arrival.end_round(&round).unwrap();
+            if let Some(export) = export {
+                let snapshot = export.snapshot.map(|snapshot| arrival.snapshot(&snapshot.to_ref()).unwrap());
+                let copy = copy.get_or_insert_with(|| Session::rehearse(arrival.pages().clone()).unwrap());
+                assert!(copy.import(export.image, snapshot), "the replay differed");
+            }
+            between.take().into_iter().for_each(|between| between(session));
+        }
+        self.pages.release();
+        (self.pages, self.epoch) = (arrival.take_over(), self.epoch.next());
+        *session = copy.unwrap();
+        session.take_over();
+        Ok(())
+    }
+}
+
+fn execute(sql: &str) -> op::Kind {
+    op::Kind::Execute(v1::Execute { sql: sql.into(), ..Default::default() })
+}
+
+fn open_cursor(sql: &str, max_rows: u32) -> op::Kind {
+    op::Kind::Execute(v1::Execute { sql: sql.into(), cursor: 1, max_rows, ..Default::default() })
+}
+
+fn fetch(max_rows: u32) -> op::Kind {
+    op::Kind::Fetch(v1::Fetch { cursor: 1, max_rows })
+}
+
+fn show(value: Value<'_>) -> String {
+    match value {
+        Value::Null => "NULL".into(),
+        Value::Integer(integer) => integer.to_string(),
+        Value::Real(real) => format!("{real:?}"),
+        Value::Text(text) => String::from_utf8_lossy(text).into(),
+        Value::Blob(bytes) => format!("{bytes:x?}"),
+    }
+}
+
+/// The values with spaces between them, or the SQLSTATE.
+fn render(outcome: Outcome) -> String {
+    let values =
+        || values::unpack(&outcome.rows).map(|value| show(value.unwrap())).collect::<Vec<_>>().join(" ");
+    outcome.failure.as_ref().map_or_else(values, |failure| format!("!{}", failure.sqlstate))
+}
+
+impl Session {
+    fn op(&mut self, op: op::Kind) -> String {
+        render(self.run(&op, None).unwrap())
+    }
+
+    fn sql(&mut self, sql: &str) -> String {
+        self.op(execute(sql))
+    }
+
+    fn all(&mut self, statements: &[&str]) {
+        for sql in statements {
+            assert_eq!(self.run(&execute(sql), None).unwrap().failure, None, "{sql}");
+        }
+    }
+}

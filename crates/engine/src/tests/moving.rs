@@ -1,0 +1,127 @@
+//! A session cannot tell that it has moved.
+
+use super::*;
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_writing_transaction_commits_with_the_values_that_its_client_saw() {
+    let mut cell = Cell::new().await;
+    let mut session = cell.session();
+    session.all(&[
+        "BEGIN",
+        "CREATE TABLE t (k INTEGER PRIMARY KEY, v)",
+        "INSERT INTO t VALUES (1, random())",
+    ]);
+    session.all(&["INSERT INTO t VALUES (2, strftime('%Y-%m-%d %H:%M:%f')), (3, hex(randomblob(8))), (4, CURRENT_TIMESTAMP)"]);
+    assert_eq!(session.sql("INSERT INTO t VALUES (1, 0)"), "!23505");
+    let seen = session.sql("SELECT * FROM t");
+    session.all(&["SAVEPOINT s", "DELETE FROM t"]);
+    for _ in 0..3 {
+        cell.carry(&mut session, |session| session.all(&["INSERT INTO t (v) VALUES (random())"]))
+            .await
+            .unwrap();
+        assert!(cell.pages.try_turn().is_none(), "the transaction has the turn here too");
+    }
+    session.all(&["ROLLBACK TO s", "COMMIT"]);
+    cell.crash().await;
+    assert_eq!(cell.session().sql("SELECT * FROM t"), seen);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_reader_keeps_its_snapshot_and_its_place_through_moves_and_compaction() {
+    let mut cell = Cell::new().await;
+    let mut reader = cell.session();
+    reader.all(&["CREATE TABLE t (k INTEGER PRIMARY KEY, pad)"]);
+    reader.all(&["WITH n (i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < 500) INSERT INTO t SELECT i, randomblob(2000) FROM n"]);
+    cell.pages.checkpoint().await.unwrap();
+    reader.all(&["DELETE FROM t WHERE k = 500", "BEGIN"]);
+    assert_eq!(reader.op(open_cursor("SELECT k FROM t", 2)), "1 2");
+    for expected in ["3 4", "5 6"] {
+        cell.session().all(&["DELETE FROM t", "VACUUM"]);
+        cell.pages.checkpoint().await.unwrap();
+        cell.carry(&mut reader, |_| {}).await.unwrap();
+        cell.pages.checkpoint().await.unwrap();
+        assert_eq!(reader.op(fetch(2)), expected);
+    }
+    assert_eq!(reader.sql("SELECT count(*), sum(length(pad)) FROM t"), "499 998000");
+    assert_eq!(reader.sql("DELETE FROM t"), "!40001");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_moved_reader_that_goes_on_to_write_is_still_checked_against_what_it_read() {
+    for (meanwhile, expected) in
+        [("UPDATE t SET v = 5 WHERE k = 2", "11"), ("UPDATE t SET v = 5 WHERE k = 1", "!40001")]
+    {
+        let mut cell = Cell::new().await;
+        let mut session = cell.session();
+        session.all(&[
+            "CREATE TABLE t (k, v)",
+            "INSERT INTO t VALUES (1, 10), (2, 20)",
+            "BEGIN",
+            "SELECT v FROM t WHERE k = 1",
+        ]);
+        cell.carry(&mut session, |_| {}).await.unwrap();
+        cell.session().all(&[meanwhile]);
+        assert_eq!(session.sql("UPDATE t SET v = 11 WHERE k = 1 RETURNING v"), expected);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn settings_counters_and_temporary_tables_come_along() {
+    let mut cell = Cell::new().await;
+    let mut session = cell.session();
+    session.all(&[
+        "PRAGMA foreign_keys = OFF",
+        "CREATE TABLE t (k INTEGER PRIMARY KEY)",
+        "CREATE TEMP TABLE notes (n)",
+    ]);
+    session.all(&["CREATE TEMP TRIGGER note AFTER INSERT ON t BEGIN INSERT INTO notes VALUES (NEW.k); END"]);
+    cell.carry(&mut session, |session| session.all(&["INSERT INTO t VALUES (7), (8), (9)"])).await.unwrap();
+    assert_eq!(
+        session.sql("SELECT last_insert_rowid(), changes(), total_changes(), * FROM pragma_foreign_keys"),
+        "9 3 6 0"
+    );
+
+    session.all(&["BEGIN", "INSERT INTO t VALUES (10)"]);
+    cell.carry(&mut session, |session| session.all(&["DELETE FROM notes WHERE n < 9"])).await.unwrap();
+    assert_eq!(session.sql("SELECT n, changes() FROM notes"), "9 2 10 2");
+    session.all(&["ROLLBACK"]);
+    cell.carry(&mut session, |_| {}).await.unwrap();
+    assert_eq!(session.sql("SELECT n FROM notes"), "7 8 9");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_transaction_whose_record_is_too_long_makes_the_move_wait() {
+    let mut cell = Cell::new().await;
+    let mut session = cell.session();
+    session.all(&[
+        "CREATE TABLE t (v)",
+        "BEGIN",
+        &format!("INSERT INTO t VALUES (length('{}'))", "x".repeat(17 << 20)),
+    ]);
+    assert_eq!(cell.carry(&mut session, |_| {}).await, Err(Immovable::Transaction));
+    session.all(&["COMMIT"]);
+    cell.carry(&mut session, |_| {}).await.unwrap();
+    assert_eq!(session.sql("SELECT v FROM t"), (17 << 20).to_string());
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_replay_that_differs_is_noticed() {
+    let (cell, other) = (Cell::new().await, Cell::new().await);
+    let mut session = cell.session();
+    session.all(&[
+        "CREATE TABLE t (v)",
+        "INSERT INTO t VALUES (1)",
+        "BEGIN",
+        "UPDATE t SET v = v + 1 RETURNING v",
+    ]);
+    other.session().all(&["CREATE TABLE t (v)", "INSERT INTO t VALUES (5)"]);
+    let mut sent = Exported::default();
+    let export = session.export(&mut sent).unwrap().unwrap();
+    assert!(
+        !Session::rehearse(other.pages.clone()).unwrap().import(export.image, Some(other.pages.snapshot()))
+    );
+    sent.mismatched();
+    assert!(matches!(session.export(&mut sent), Err(Immovable::Transaction)));
+    session.all(&["COMMIT"]);
+    assert!(matches!(session.export(&mut sent), Ok(Some(_))));
+}
