@@ -1,0 +1,246 @@
+//! Typed access to one cluster's keys, and the election of the one process that steers all clusters.
+
+use std::collections::{BTreeSet, HashSet};
+use std::ops::Deref;
+use std::sync::Arc;
+use std::time::Duration;
+
+use dunlin_proto::{CellName, Incarnation};
+use futures::StreamExt;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::embedded::Embedded;
+use crate::etcd::Etcd;
+use crate::kv::{Check, Entry, Error, Kv, LeaseId, Result, Revision, Write};
+use crate::lease::Lease;
+use crate::records::{CellRecord, MoveReport, NodeRecord};
+
+const CLUSTERS: &str = "/dunlin/clusters/";
+const LEADERS: &str = "/dunlin/leaders/";
+const MAX_RACES: usize = 16;
+
+/// A connection to etcd, or the embedded catalog.
+#[derive(Clone)]
+pub struct Backend {
+    pub(crate) kv: Arc<dyn Kv>,
+    /// Every write is conditional on this.
+    leadership: Option<Check>,
+}
+
+/// The part of the catalog that belongs to one cluster.
+#[derive(Clone)]
+pub struct Catalog {
+    pub(crate) backend: Backend,
+    pub(crate) prefix: String,
+}
+
+/// A record, and which write of its key it came from.
+#[derive(Clone, Debug)]
+pub struct Stored<T> {
+    pub(crate) value: T,
+    pub(crate) created: Revision,
+    modified: Revision,
+    lease: LeaseId,
+}
+
+impl<T> Deref for Stored<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.value
+    }
+}
+
+impl<T> Stored<T> {
+    /// Differs for a record that was removed and made again.
+    pub fn created(&self) -> i64 {
+        self.created
+    }
+}
+
+impl<T: DeserializeOwned> Stored<T> {
+    pub(crate) fn decode(entry: &Entry) -> Result<Self> {
+        let value = serde_json::from_slice(entry.value.as_deref().unwrap_or_default())
+            .map_err(|error| Error::Unreadable { key: entry.key.clone(), why: error.to_string() })?;
+        Ok(Self { value, created: entry.created, modified: entry.modified, lease: entry.lease })
+    }
+}
+
+fn put(key: String, value: &impl Serialize, lease: LeaseId) -> Write {
+    Write::Put(key, serde_json::to_vec(value).expect("records have string keys only"), lease)
+}
+
+impl Backend {
+    pub async fn etcd(endpoints: &[String]) -> Result<Self> {
+        Ok(Self { kv: Arc::new(Etcd::connect(endpoints).await?), leadership: None })
+    }
+
+    pub fn embedded() -> Self {
+        Self { kv: Arc::new(Embedded::default()), leadership: None }
+    }
+
+    /// `id` has no slash.
+    pub fn cluster(&self, id: &str) -> Catalog {
+        Catalog { backend: self.clone(), prefix: format!("{CLUSTERS}{id}/") }
+    }
+
+    pub async fn cluster_ids(&self) -> Result<BTreeSet<String>> {
+        let (_, entries) = self.kv.list(CLUSTERS).await?;
+        let id = |entry: &Entry| Some(entry.key.strip_prefix(CLUSTERS)?.split_once('/')?.0.to_owned());
+        Ok(entries.iter().filter_map(id).collect())
+    }
+
+    pub async fn lease(&self, ttl: Duration) -> Result<Lease> {
+        Lease::grant(self.kv.clone(), ttl).await
+    }
+
+    /// Waits to become the leader of `office`. Returns a handle whose writes fail once `lease` is lost.
+    pub async fn campaign(&self, office: &str, candidate: &str, lease: &Lease) -> Result<Self> {
+        let key = format!("{LEADERS}{office}");
+        loop {
+            let vacant = vec![Check::Modified(key.clone(), 0)];
+            self.kv.commit(vacant, vec![put(key.clone(), &candidate, lease.id)]).await?;
+            let (revision, entries) = self.kv.list(&key).await?;
+            match entries.iter().find(|entry| entry.key == key) {
+                Some(entry) if entry.lease == lease.id => {
+                    return Ok(Self { kv: self.kv.clone(), leadership: Some(Check::HeldBy(key, lease.id)) });
+                }
+                Some(_) => {
+                    let mut changes = self.kv.watch(&key, revision).await?;
+                    while changes.next().await.transpose()?.is_some_and(|entries| entries.is_empty()) {}
+                }
+                None => {}
+            }
+        }
+    }
+
+    async fn commit(&self, mut checks: Vec<Check>, writes: Vec<Write>) -> Result<bool> {
+        checks.extend(self.leadership.clone());
+        self.kv.commit(checks, writes).await
+    }
+}
+
+impl Catalog {
+    pub(crate) fn node_key(&self, node: Incarnation) -> String {
+        format!("{}nodes/{node}", self.prefix)
+    }
+
+    pub(crate) fn cell_key(&self, name: &CellName) -> String {
+        format!("{}cells/{name}", self.prefix)
+    }
+
+    fn report_key(&self, name: &CellName) -> String {
+        format!("{}moves/{name}", self.prefix)
+    }
+
+    /// Joins the cluster for as long as the returned lease lasts.
+    pub async fn register(&self, node: Incarnation, record: &NodeRecord, ttl: Duration) -> Result<Lease> {
+        let lease = self.backend.lease(ttl).await?;
+        self.backend.commit(Vec::new(), vec![put(self.node_key(node), record, lease.id)]).await?;
+        Ok(lease)
+    }
+
+    pub async fn update_node(
+        &self,
+        node: Incarnation,
+        change: impl Fn(&mut NodeRecord) + Sync,
+    ) -> Result<()> {
+        let change = |record: &mut NodeRecord| {
+            change(record);
+            Vec::new()
+        };
+        self.update(self.node_key(node), None, change).await.map(drop)
+    }
+
+    /// The nodes that hold a lease at this moment. One that is not among them never will again.
+    pub async fn living_nodes(&self) -> Result<HashSet<Incarnation>> {
+        let prefix = format!("{}nodes/", self.prefix);
+        let (_, entries) = self.backend.kv.list(&prefix).await?;
+        Ok(entries.iter().filter_map(|entry| entry.key.strip_prefix(&prefix)?.parse().ok()).collect())
+    }
+
+    pub async fn cell(&self, name: &CellName) -> Result<Option<Stored<CellRecord>>> {
+        self.read(&self.cell_key(name)).await
+    }
+
+    /// Returns whether the name was free.
+    pub async fn create_cell(&self, name: &CellName, record: &CellRecord) -> Result<bool> {
+        let key = self.cell_key(name);
+        self.backend.commit(vec![Check::Modified(key.clone(), 0)], vec![put(key, record, 0)]).await
+    }
+
+    /// Changes a cell's record, and returns it as it then stands. `change` may run more than once.
+    pub async fn update_cell(
+        &self,
+        name: &CellName,
+        change: impl Fn(&mut CellRecord) + Sync,
+    ) -> Result<Option<CellRecord>> {
+        let change = |record: &mut CellRecord| {
+            change(record);
+            Vec::new()
+        };
+        self.update(self.cell_key(name), None, change).await
+    }
+
+    /// Removes a record if it is still as it was read.
+    pub async fn remove_cell(&self, name: &CellName, record: &Stored<CellRecord>) -> Result<bool> {
+        let writes = vec![Write::Delete(self.cell_key(name)), Write::Delete(self.report_key(name))];
+        self.backend.commit(vec![Check::Modified(self.cell_key(name), record.modified)], writes).await
+    }
+
+    /// Does nothing if another move of the cell has begun since.
+    pub async fn report_move(&self, name: &CellName, report: &MoveReport) -> Result<()> {
+        for _ in 0..MAX_RACES {
+            let is_latest = |cell: &Stored<CellRecord>| match &cell.moving {
+                Some(intent) => intent.id == report.id,
+                None => cell.outcome(report.id).is_some(),
+            };
+            let Some(cell) = self.cell(name).await?.filter(is_latest) else { return Ok(()) };
+            let unchanged = vec![Check::Modified(self.cell_key(name), cell.modified)];
+            if self.backend.commit(unchanged, vec![put(self.report_key(name), report, 0)]).await? {
+                return Ok(());
+            }
+        }
+        Err(Error::Contended(self.report_key(name)))
+    }
+
+    /// Forgets the whole cluster.
+    pub async fn erase(&self) -> Result<()> {
+        let erased = self.backend.commit(Vec::new(), vec![Write::DeletePrefix(self.prefix.clone())]).await?;
+        erased.then_some(()).ok_or_else(|| Error::Contended(self.prefix.clone()))
+    }
+
+    async fn read<T: DeserializeOwned>(&self, key: &str) -> Result<Option<Stored<T>>> {
+        self.backend.kv.get(key).await?.as_ref().map(Stored::decode).transpose()
+    }
+
+    /// Read, change, compare-and-swap. `change` returns further conditions for the write. A `guess` of
+    /// the current record saves the read when it is right.
+    pub(crate) async fn update<T>(
+        &self,
+        key: String,
+        mut guess: Option<Stored<T>>,
+        change: impl Fn(&mut T) -> Vec<Check> + Sync,
+    ) -> Result<Option<T>>
+    where
+        T: Clone + PartialEq + Serialize + DeserializeOwned + Send + Sync,
+    {
+        for _ in 0..MAX_RACES {
+            let was_guessed = guess.is_some();
+            let stored = if was_guessed { guess.take() } else { self.read::<T>(&key).await? };
+            let Some(stored) = stored else { return Ok(None) };
+            let mut next = stored.value.clone();
+            let mut checks = change(&mut next);
+            checks.push(Check::Modified(key.clone(), stored.modified));
+            let done = match next == stored.value {
+                true => !was_guessed,
+                false => self.backend.commit(checks, vec![put(key.clone(), &next, stored.lease)]).await?,
+            };
+            if done {
+                return Ok(Some(next));
+            }
+        }
+        Err(Error::Contended(key))
+    }
+}

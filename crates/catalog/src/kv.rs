@@ -1,0 +1,61 @@
+//! The little that the catalog needs of etcd.
+
+use std::time::Duration;
+
+use futures::stream::BoxStream;
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum Error {
+    /// A write that ends this way may or may not have happened.
+    #[error("etcd is unavailable: {0}")]
+    Unavailable(String),
+    #[error("the catalog entry {key} is unreadable: {why}")]
+    Unreadable { key: String, why: String },
+    #[error("the catalog entry {0} keeps changing, or this process no longer leads")]
+    Contended(String),
+}
+
+pub(crate) type Revision = i64;
+pub(crate) type LeaseId = i64;
+
+#[derive(Clone)]
+pub(crate) struct Entry {
+    pub key: String,
+    /// `None` in a watch means deleted.
+    pub value: Option<Vec<u8>>,
+    pub created: Revision,
+    pub modified: Revision,
+    pub lease: LeaseId,
+}
+
+#[derive(Clone)]
+pub(crate) enum Check {
+    /// Zero stands for absent.
+    Modified(String, Revision),
+    Exists(String),
+    HeldBy(String, LeaseId),
+}
+
+pub(crate) enum Write {
+    /// With lease zero, for good.
+    Put(String, Vec<u8>, LeaseId),
+    Delete(String),
+    DeletePrefix(String),
+}
+
+/// Every read is linearizable.
+#[async_trait::async_trait]
+pub(crate) trait Kv: Send + Sync {
+    async fn get(&self, key: &str) -> Result<Option<Entry>>;
+    async fn list(&self, prefix: &str) -> Result<(Revision, Vec<Entry>)>;
+    /// Returns whether the checks held, and so the writes were made.
+    async fn commit(&self, checks: Vec<Check>, writes: Vec<Write>) -> Result<bool>;
+    /// Every change after a revision, in order. Fails rather than skip one or fall silent.
+    async fn watch(&self, prefix: &str, after: Revision) -> Result<BoxStream<'static, Result<Vec<Entry>>>>;
+    async fn grant(&self, ttl: Duration) -> Result<LeaseId>;
+    /// Returns whether the lease still exists.
+    async fn renew(&self, lease: LeaseId) -> Result<bool>;
+    async fn revoke(&self, lease: LeaseId) -> Result<()>;
+}

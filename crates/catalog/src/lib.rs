@@ -1,0 +1,26 @@
+//! The system's state: which nodes are alive, and which owns each cell.
+//!
+//! It is small, and lives in etcd, or in memory for `dunlin dev`. [`ownership`](Catalog::hand_over)
+//! changes by single transactions; everything else reads a watched [`View`]. This crate knows nothing
+//! of tenants' data, and holds nothing that the store and the custom resources cannot rebuild.
+
+mod catalog;
+mod embedded;
+mod etcd;
+mod kv;
+mod lease;
+mod ownership;
+mod records;
+#[cfg(test)]
+mod tests;
+mod verifier;
+mod view;
+
+pub use catalog::{Backend, Catalog, Stored};
+pub use kv::{Error, Result};
+pub use lease::{Lease, LeaseLost};
+pub use records::{
+    CellRecord, Limits, MoveIntent, MoveOutcome, MoveReport, MoveStep, NodeRecord, Retirement, Strategy,
+};
+pub use verifier::{Verifier, generate_password};
+pub use view::{Change, Changes, State, View};

@@ -1,0 +1,103 @@
+//! Every way in which a cell changes owner. Each is one transaction, and raises the epoch.
+
+use std::time::Duration;
+
+use dunlin_proto::{CellName, Incarnation, MoveId, Version};
+
+use crate::catalog::Catalog;
+use crate::kv::{Check, Result};
+use crate::records::{CellRecord, MoveIntent};
+use crate::view::View;
+
+const SETTLE_RETRY: Duration = Duration::from_millis(100);
+
+impl Catalog {
+    /// Gives `to` a cell that has no owner, or whose owner `from` has lost its lease.
+    pub async fn assign(
+        &self,
+        name: &CellName,
+        from: Option<Incarnation>,
+        to: Incarnation,
+        reason: &str,
+    ) -> Result<()> {
+        let change = |cell: &mut CellRecord| {
+            if cell.owner == from {
+                (cell.owner, cell.epoch, cell.opened, cell.fault) =
+                    (Some(to), cell.epoch.next(), false, None);
+                cell.placement = Some(reason.to_owned());
+                cell.end_move(Some("the source failed"));
+            }
+            let is_dead = from.map(|from| Check::Modified(self.node_key(from), 0));
+            is_dead.into_iter().chain([Check::Exists(self.node_key(to))]).collect()
+        };
+        self.update(self.cell_key(name), None, change).await.map(drop)
+    }
+
+    /// Asks the owner to move the cell. Returns whether this move is now under way or over.
+    pub async fn begin_move(&self, name: &CellName, intent: &MoveIntent) -> Result<bool> {
+        let change = |cell: &mut CellRecord| {
+            let is_free = cell.moving.is_none() && cell.retiring.is_none();
+            if is_free && cell.owner == Some(intent.from) && cell.outcome(intent.id).is_none() {
+                cell.moving = Some(intent.clone());
+            }
+        };
+        let cell = self.update_cell(name, change).await?;
+        Ok(cell.is_some_and(|cell| cell.intent(intent.id).is_some() || cell.outcome(intent.id).is_some()))
+    }
+
+    /// The one decision point of a move. It commits only while the intent stands, which it does only
+    /// under the owner and epoch that it began with, and only while both nodes hold their leases.
+    ///
+    /// `last_version` is the source's, unless the cell is asleep there. Whatever this returns, only
+    /// [`Self::settle`] can tell that the cell has *not* changed hands.
+    pub async fn hand_over(
+        &self,
+        view: &View,
+        name: &CellName,
+        id: MoveId,
+        last_version: Option<Version>,
+    ) -> Result<bool> {
+        let (guess, living): (_, Vec<Incarnation>) = {
+            let state = view.read();
+            (state.cells.get(name).cloned(), state.nodes.keys().copied().collect())
+        };
+        let change = |cell: &mut CellRecord| {
+            let Some(&MoveIntent { from, to, .. }) = cell.intent(id) else { return Vec::new() };
+            (cell.owner, cell.epoch, cell.placement, cell.fault) = (Some(to), cell.epoch.next(), None, None);
+            cell.released
+                .retain(|(node, _)| living.contains(node) && (*node != from || last_version.is_none()));
+            cell.released.extend(last_version.map(|version| (from, version)));
+            cell.end_move(None);
+            vec![Check::Exists(self.node_key(from)), Check::Exists(self.node_key(to))]
+        };
+        let cell = self.update(self.cell_key(name), guess, change).await?;
+        Ok(cell.is_some_and(|cell| cell.outcome(id).is_some_and(|outcome| outcome.error.is_none())))
+    }
+
+    /// Ends a move with `reason`, unless it has ended. After this, no hand-over of it can commit.
+    pub async fn abandon_move(
+        &self,
+        name: &CellName,
+        id: MoveId,
+        reason: &str,
+    ) -> Result<Option<CellRecord>> {
+        let change = |cell: &mut CellRecord| {
+            if cell.intent(id).is_some() {
+                cell.end_move(Some(reason));
+            }
+        };
+        self.update_cell(name, change).await
+    }
+
+    /// [`Self::abandon_move`], tried until the catalog answers. The caller serves nothing for the cell
+    /// meanwhile, and stops waiting when its own lease is lost.
+    pub async fn settle(&self, name: &CellName, id: MoveId, reason: &str) -> Option<CellRecord> {
+        loop {
+            match self.abandon_move(name, id, reason).await {
+                Ok(cell) => return cell,
+                Err(error) => tracing::warn!(cell = %name, %error, "cannot settle a move yet"),
+            }
+            tokio::time::sleep(SETTLE_RETRY).await;
+        }
+    }
+}

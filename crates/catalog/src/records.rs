@@ -1,0 +1,156 @@
+//! What the catalog holds, as JSON. New fields must have defaults.
+
+use dunlin_proto::{CellId, Epoch, Incarnation, MoveId, Version};
+use serde::{Deserialize, Serialize};
+
+use crate::verifier::Verifier;
+
+/// `nodes/<incarnation>`, which exists for as long as the node's lease.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct NodeRecord {
+    /// The pod's name, which a later incarnation may have too.
+    pub name: String,
+    pub address: String,
+    pub metrics_address: String,
+    pub pid: u32,
+    /// What utilization is measured against.
+    pub cpu_cores: f64,
+    pub max_cells: usize,
+    /// Why the node cannot use the store. Such a node serves nothing, and only says so.
+    pub fault: Option<String>,
+    /// Someone has asked for the node to be drained.
+    pub cordoned: bool,
+    /// The process has been told to end.
+    pub stopping: bool,
+}
+
+impl NodeRecord {
+    pub fn is_draining(&self) -> bool {
+        self.cordoned || self.stopping
+    }
+}
+
+/// `cells/<name>`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct CellRecord {
+    pub id: CellId,
+    pub verifier: Verifier,
+    pub limits: Limits,
+    /// Rises with every change of `owner`.
+    pub epoch: Epoch,
+    /// Stays after that node's death, until the master has chosen another.
+    pub owner: Option<Incarnation>,
+    /// Why the master chose the owner, unless it came by a move.
+    pub placement: Option<String>,
+    /// Some owner has opened the cell since the master last placed it.
+    pub opened: bool,
+    /// Why the owner cannot open the cell.
+    pub fault: Option<String>,
+    /// The last version of each living node that has handed the cell over. A recovery waits for that
+    /// node's log to reach it, because its clients may yet be told that it committed.
+    pub released: Vec<(Incarnation, Version)>,
+    /// A hand-over commits only while this stands, so clearing it settles a move for good.
+    pub moving: Option<MoveIntent>,
+    pub last_move: Option<MoveOutcome>,
+    /// The owner is to close the cell and then remove this record.
+    pub retiring: Option<Retirement>,
+}
+
+impl CellRecord {
+    pub fn new(id: CellId, stored_epoch: Epoch, verifier: Verifier, limits: Limits) -> Self {
+        Self {
+            id,
+            verifier,
+            limits,
+            epoch: stored_epoch,
+            owner: None,
+            placement: None,
+            opened: false,
+            fault: None,
+            released: Vec::new(),
+            moving: None,
+            last_move: None,
+            retiring: None,
+        }
+    }
+
+    pub fn intent(&self, id: MoveId) -> Option<&MoveIntent> {
+        self.moving.as_ref().filter(|intent| intent.id == id)
+    }
+
+    pub fn outcome(&self, id: MoveId) -> Option<&MoveOutcome> {
+        self.last_move.as_ref().filter(|outcome| outcome.intent.id == id)
+    }
+
+    pub(crate) fn end_move(&mut self, error: Option<&str>) {
+        if let Some(intent) = self.moving.take() {
+            self.last_move = Some(MoveOutcome { intent, error: error.map(str::to_owned) });
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Limits {
+    pub storage_bytes: Option<u64>,
+    pub connections: Option<u32>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Retirement {
+    Retain,
+    Purge,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Strategy {
+    #[default]
+    Auto,
+    IterativeCopy,
+    CacheFetch,
+    StopAndCopy,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct MoveIntent {
+    pub id: MoveId,
+    pub from: Incarnation,
+    pub to: Incarnation,
+    pub from_name: String,
+    pub to_name: String,
+    pub strategy: Strategy,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct MoveOutcome {
+    pub intent: MoveIntent,
+    /// `None` if the cell was handed over.
+    pub error: Option<String>,
+}
+
+/// `moves/<cell name>`: the source's account of the latest move. Nothing is decided by it.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct MoveReport {
+    pub id: MoveId,
+    /// What `Auto` came to.
+    pub strategy: Strategy,
+    pub step: MoveStep,
+    /// What the hand-over is waiting for.
+    pub waiting_for: Option<String>,
+    pub rounds: u32,
+    pub bytes: u64,
+    /// An estimate, until the move is done.
+    pub total_bytes: u64,
+    pub hold_micros: Option<u64>,
+    pub sessions: u32,
+    pub transactions: u32,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum MoveStep {
+    Copying,
+    /// The destination owns the cell, and its cache is being filled.
+    Filling,
+    Done,
+}

@@ -1,0 +1,194 @@
+//! A copy of one cluster's catalog, kept current by a watch. It stays readable while etcd is away.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+use std::time::Duration;
+
+use dunlin_proto::{CellName, Incarnation};
+use futures::StreamExt;
+use serde::de::DeserializeOwned;
+use tokio::sync::{broadcast, watch};
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::catalog::{Catalog, Stored};
+use crate::kv::{Entry, Result};
+use crate::records::{CellRecord, MoveReport, NodeRecord};
+
+const RETRY: Duration = Duration::from_millis(250);
+/// A subscriber that falls further behind is told to look at everything.
+const QUEUED_CHANGES: usize = 1024;
+
+#[derive(Default)]
+pub struct State {
+    /// The catalog has been read at least once.
+    pub loaded: bool,
+    pub nodes: BTreeMap<Incarnation, Stored<NodeRecord>>,
+    pub cells: BTreeMap<CellName, Stored<CellRecord>>,
+    pub reports: HashMap<CellName, Stored<MoveReport>>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Change {
+    /// Its record, or the report of its move.
+    Cell(CellName),
+    Nodes,
+    Everything,
+}
+
+#[derive(Clone)]
+pub struct View {
+    state: watch::Sender<State>,
+    changes: broadcast::Sender<Change>,
+    _follower: Arc<AbortOnDropHandle<()>>,
+}
+
+pub struct Changes(broadcast::Receiver<Change>);
+
+impl Changes {
+    pub async fn next(&mut self) -> Change {
+        match self.0.recv().await {
+            Ok(change) => change,
+            Err(broadcast::error::RecvError::Lagged(_)) => Change::Everything,
+            Err(broadcast::error::RecvError::Closed) => std::future::pending().await,
+        }
+    }
+
+    /// Skips what is queued, for a subscriber that is about to look at everything.
+    pub fn skip(&mut self) {
+        self.0 = self.0.resubscribe();
+    }
+}
+
+impl State {
+    /// The nodes by name. A pod's earlier incarnation may still hold its lease, and is left out.
+    pub fn current_nodes(&self) -> BTreeMap<&str, (Incarnation, &NodeRecord)> {
+        let mut nodes: Vec<_> = self.nodes.iter().collect();
+        nodes.sort_by_key(|(_, node)| node.created);
+        nodes.into_iter().map(|(&id, node)| (node.name.as_str(), (id, &node.value))).collect()
+    }
+
+    /// The cell's owner, if it is alive.
+    pub fn owner(&self, cell: &CellRecord) -> Option<(Incarnation, &NodeRecord)> {
+        cell.owner.and_then(|owner| Some((owner, &self.nodes.get(&owner)?.value)))
+    }
+
+    /// Whether a client that connects now is served at once.
+    pub fn is_ready(&self, cell: &CellRecord) -> bool {
+        cell.opened && cell.fault.is_none() && cell.retiring.is_none() && self.owner(cell).is_some()
+    }
+
+    pub fn cell_counts(&self) -> HashMap<Incarnation, usize> {
+        let mut counts = HashMap::new();
+        for owner in self.cells.values().filter_map(|cell| cell.owner) {
+            *counts.entry(owner).or_default() += 1;
+        }
+        counts
+    }
+
+    fn apply(&mut self, prefix: &str, entry: &Entry) -> Option<Change> {
+        let (kind, name) = entry.key.strip_prefix(prefix)?.split_once('/')?;
+        if kind == "nodes" {
+            let node = name.parse().ok()?;
+            match decode(entry) {
+                Some(record) => self.nodes.insert(node, record),
+                None => self.nodes.remove(&node),
+            };
+            return Some(Change::Nodes);
+        }
+        let name: CellName = name.parse().ok()?;
+        match kind {
+            "cells" => match decode(entry) {
+                Some(record) => drop(self.cells.insert(name.clone(), record)),
+                None => drop(self.cells.remove(&name)),
+            },
+            "moves" => match decode(entry) {
+                Some(report) => drop(self.reports.insert(name.clone(), report)),
+                None => drop(self.reports.remove(&name)),
+            },
+            _ => return None,
+        }
+        Some(Change::Cell(name))
+    }
+}
+
+fn decode<T: DeserializeOwned>(entry: &Entry) -> Option<Stored<T>> {
+    entry.value.as_ref()?;
+    Stored::decode(entry).inspect_err(|error| tracing::error!(%error, "ignoring a catalog entry")).ok()
+}
+
+impl View {
+    pub fn follow(catalog: &Catalog) -> Self {
+        let (state, changes) = (watch::Sender::default(), broadcast::Sender::new(QUEUED_CHANGES));
+        let follower = tokio::spawn({
+            let (catalog, state, changes) = (catalog.clone(), state.clone(), changes.clone());
+            async move {
+                // One warning for each outage.
+                let mut warned = false;
+                loop {
+                    if let Err(error) = mirror(&catalog, &state, &changes, &mut warned).await
+                        && !std::mem::replace(&mut warned, true)
+                    {
+                        tracing::warn!(%error, "cannot follow the catalog; trying again");
+                    }
+                    tokio::time::sleep(RETRY).await;
+                }
+            }
+        });
+        Self { state, changes, _follower: Arc::new(AbortOnDropHandle::new(follower)) }
+    }
+
+    /// Holds up the watch, so it is to be dropped soon.
+    pub fn read(&self) -> watch::Ref<'_, State> {
+        self.state.borrow()
+    }
+
+    pub fn changes(&self) -> Changes {
+        Changes(self.changes.subscribe())
+    }
+
+    /// Resolves once the node has been in the view and has left it.
+    pub async fn node_gone(&self, node: Incarnation) {
+        self.until(|state| state.nodes.contains_key(&node).then_some(())).await;
+        self.until(|state| (!state.nodes.contains_key(&node)).then_some(())).await;
+    }
+
+    /// Waits until `look` finds something. The caller bounds the wait.
+    pub async fn until<T>(&self, mut look: impl FnMut(&State) -> Option<T>) -> T {
+        let mut updates = self.state.subscribe();
+        loop {
+            let found = Some(&*updates.borrow_and_update()).filter(|state| state.loaded).and_then(&mut look);
+            if let Some(found) = found {
+                return found;
+            }
+            // `self` has a sender, so this cannot fail.
+            let _ = updates.changed().await;
+        }
+    }
+}
+
+async fn mirror(
+    catalog: &Catalog,
+    state: &watch::Sender<State>,
+    changes: &broadcast::Sender<Change>,
+    warned: &mut bool,
+) -> Result<()> {
+    let (kv, prefix) = (&catalog.backend.kv, &catalog.prefix);
+    let (revision, entries) = kv.list(prefix).await?;
+    let mut fresh = State { loaded: true, ..State::default() };
+    entries.iter().for_each(|entry| drop(fresh.apply(prefix, entry)));
+    state.send_replace(fresh);
+    // A send fails only when nobody listens.
+    let _ = changes.send(Change::Everything);
+
+    let mut updates = kv.watch(prefix, revision).await?;
+    while let Some(entries) = updates.next().await.transpose()? {
+        *warned = false;
+        let mut applied = Vec::new();
+        state.send_if_modified(|state| {
+            applied.extend(entries.iter().filter_map(|entry| state.apply(prefix, entry)));
+            !applied.is_empty()
+        });
+        applied.into_iter().for_each(|change| drop(changes.send(change)));
+    }
+    Ok(())
+}

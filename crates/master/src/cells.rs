@@ -1,0 +1,99 @@
+//! Bringing cells into the catalog, and taking them out.
+
+use std::time::Duration;
+
+use dunlin_catalog::{Catalog, CellRecord, Limits, Retirement, State, Verifier, View};
+use dunlin_proto::v1::names_client::NamesClient;
+use dunlin_proto::{CellId, CellName, Epoch, transport, v1};
+use rand::seq::IteratorRandom;
+
+const BIND_TIMEOUT: Duration = Duration::from_secs(10);
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("no node is up yet")]
+    NoNodes,
+    #[error("{0}")]
+    Store(String),
+    #[error("an earlier cell of this name is still being deleted")]
+    Retiring,
+    #[error(transparent)]
+    Catalog(#[from] dunlin_catalog::Error),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ensured {
+    Existed,
+    Created,
+    /// The store had data under this name.
+    Adopted,
+}
+
+/// Makes the catalog have this cell, with this password and these limits.
+pub async fn ensure(
+    catalog: &Catalog,
+    view: &View,
+    name: &CellName,
+    password: &str,
+    limits: Limits,
+) -> Result<Ensured, Error> {
+    let known = view.read().cells.get(name).cloned();
+    let known = if known.is_some() { known } else { catalog.cell(name).await? };
+    let Some(cell) = known else {
+        let (id, stored_epoch) = bind(view, name).await?;
+        let is_new = catalog
+            .create_cell(name, &CellRecord::new(id, stored_epoch, Verifier::new(password), limits))
+            .await?;
+        return match (is_new, stored_epoch) {
+            (false, _) => Err(dunlin_catalog::Error::Contended(name.to_string()).into()),
+            (true, Epoch(0)) => Ok(Ensured::Created),
+            (true, _) => Ok(Ensured::Adopted),
+        };
+    };
+    if cell.retiring.is_some() {
+        return Err(Error::Retiring);
+    }
+    let verifier =
+        if cell.verifier.matches(password) { cell.verifier.clone() } else { Verifier::new(password) };
+    if (&verifier, limits) != (&cell.verifier, cell.limits) {
+        catalog.update_cell(name, |cell| (cell.verifier, cell.limits) = (verifier.clone(), limits)).await?;
+    }
+    Ok(Ensured::Existed)
+}
+
+/// Only nodes can reach the store, which may be a volume, so one of them is asked.
+async fn bind(view: &View, name: &CellName) -> Result<(CellId, Epoch), Error> {
+    let address = any_node(&view.read())?;
+    let request = async {
+        let channel = transport::connect(&address).await.map_err(|_| Error::NoNodes)?;
+        let binding = NamesClient::new(channel).bind(v1::BindRequest { name: name.to_string() }).await;
+        let binding = binding.map_err(|status| Error::Store(status.message().to_owned()))?.into_inner();
+        let id = CellId::from_bytes(&binding.cell_id).map_err(|error| Error::Store(error.to_string()))?;
+        Ok((id, Epoch(binding.stored_epoch)))
+    };
+    let late = |_| Error::Store(format!("the store did not answer in {BIND_TIMEOUT:?}"));
+    tokio::time::timeout(BIND_TIMEOUT, request).await.map_err(late)?
+}
+
+fn any_node(state: &State) -> Result<String, Error> {
+    let nodes = state.current_nodes();
+    match nodes.values().filter(|(_, node)| node.fault.is_none()).choose(&mut rand::rng()) {
+        Some((_, node)) => Ok(node.address.clone()),
+        None => {
+            Err(nodes.values().find_map(|(_, node)| node.fault.clone()).map_or(Error::NoNodes, Error::Store))
+        }
+    }
+}
+
+/// Asks the cell's owner to close it and take it out of the catalog. Returns whether it is gone.
+pub async fn retire(catalog: &Catalog, name: &CellName, retirement: Retirement) -> Result<bool, Error> {
+    let Some(cell) = catalog.cell(name).await? else { return Ok(true) };
+    if let Some(intent) = &cell.moving {
+        catalog.abandon_move(name, intent.id, "the cell is being deleted").await?;
+    }
+    // With no owner yet, there is nothing to close.
+    if cell.owner.is_none() && retirement == Retirement::Retain && catalog.remove_cell(name, &cell).await? {
+        return Ok(true);
+    }
+    Ok(catalog.update_cell(name, |cell| cell.retiring = Some(retirement)).await?.is_none())
+}

@@ -1,0 +1,13 @@
+//! Decides where cells live: placement, failover, draining, balancing and scale.
+//!
+//! The decisions are the pure functions in [`plan`]. [`run`] feeds them and carries them out, through the
+//! catalog and through a [`Host`], which is the operator or `dunlin dev`. This crate knows nothing of
+//! Kubernetes.
+
+pub mod cells;
+pub mod load;
+pub mod moves;
+pub mod plan;
+mod runner;
+
+pub use runner::{Host, run};
