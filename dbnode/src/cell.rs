@@ -1,0 +1,162 @@
+//! A cell as this node hosts it, for one epoch.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::time::Instant;
+
+use dunlin_catalog::{CellRecord, Limits, Stored};
+use dunlin_proto::v1::Redirect;
+use dunlin_proto::{CellId, CellName, Epoch, MoveId};
+use dunlin_storage::{CellPages, Error, Predecessors};
+use parking_lot::Mutex;
+use tokio::sync::RwLock;
+
+use crate::node::Node;
+use crate::session::Hosted;
+
+pub(crate) enum Phase {
+    Serving,
+    Moved(Redirect),
+    Closed,
+}
+
+pub(crate) struct Cell {
+    pub name: CellName,
+    pub id: CellId,
+    pub epoch: Epoch,
+    /// Of the catalog record, which may be removed and made again with a lower epoch.
+    pub created: i64,
+    /// Each operation passes through as a reader. Whoever takes it as the writer has the cell at rest,
+    /// and holds the clients meanwhile.
+    pub gate: Arc<RwLock<Phase>>,
+    pub sessions: Mutex<HashMap<u64, Arc<Hosted>>>,
+    pub limits: Mutex<Limits>,
+    /// `None` while the cell sleeps.
+    pages: Mutex<Option<Arc<CellPages>>>,
+    waking: tokio::sync::Mutex<()>,
+    /// Held while doing what the catalog asks. It has the last move that was driven.
+    pub duties: tokio::sync::Mutex<Option<MoveId>>,
+    pub duties_queued: AtomicBool,
+    pub upkeep: Mutex<Upkeep>,
+    pub busy_nanos: AtomicU64,
+    pub operations: AtomicU64,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Upkeep {
+    pub running: bool,
+    pub last_used: Instant,
+    pub last_checkpoint: Instant,
+    pub failed_at: Option<Instant>,
+}
+
+impl Cell {
+    pub fn new(name: CellName, record: &Stored<CellRecord>, epoch: Epoch) -> Arc<Self> {
+        let now = Instant::now();
+        Arc::new(Self {
+            name,
+            id: record.id,
+            epoch,
+            created: record.created(),
+            gate: Arc::new(RwLock::new(Phase::Serving)),
+            sessions: Mutex::default(),
+            limits: Mutex::new(record.limits),
+            pages: Mutex::default(),
+            waking: tokio::sync::Mutex::default(),
+            duties: tokio::sync::Mutex::default(),
+            duties_queued: AtomicBool::new(false),
+            upkeep: Mutex::new(Upkeep {
+                running: false,
+                last_used: now,
+                last_checkpoint: now,
+                failed_at: None,
+            }),
+            busy_nanos: AtomicU64::new(0),
+            operations: AtomicU64::new(0),
+        })
+    }
+
+    pub fn pages(&self) -> Option<Arc<CellPages>> {
+        self.pages.lock().clone()
+    }
+
+    pub fn sessions(&self) -> Vec<Arc<Hosted>> {
+        self.sessions.lock().values().cloned().collect()
+    }
+
+    /// Opens the cell if it sleeps. The caller holds the gate.
+    pub async fn wake(self: &Arc<Self>, node: &Node) -> Result<Arc<CellPages>, Error> {
+        let _one_at_a_time = self.waking.lock().await;
+        if let Some(pages) = self.pages() {
+            return Ok(pages);
+        }
+        let unavailable = |error: &dyn std::fmt::Display| Error::Unavailable(error.to_string());
+        let released = node.view.read().cells.get(&self.name).map(|record| record.released.clone());
+        let alive = node.catalog.living_nodes().await.map_err(|error| unavailable(&error))?;
+        node.lease.confirmed().await.map_err(|error| unavailable(&error))?;
+        let before = Predecessors { alive, released: released.unwrap_or_default() };
+        let pages = node.storage.open(self.id, self.epoch, &before).await?;
+        self.set_awake(node, pages.clone());
+        Ok(pages)
+    }
+
+    pub fn set_awake(self: &Arc<Self>, node: &Node, pages: Arc<CellPages>) {
+        *self.pages.lock() = Some(pages);
+        let mut upkeep = self.upkeep.lock();
+        (upkeep.last_used, upkeep.last_checkpoint) = (Instant::now(), Instant::now());
+        drop(upkeep);
+        node.live.awake.lock().insert(self.id, self.clone());
+    }
+
+    /// Closes the pages unless a session has come. The cell goes on being served.
+    pub async fn sleep(&self) -> Result<(), Error> {
+        let (Ok(_no_duty), Ok(_at_rest)) = (self.duties.try_lock(), self.gate.try_write()) else {
+            return Ok(());
+        };
+        let is_unused = self.sessions.lock().is_empty();
+        let Some(pages) = self.pages.lock().take_if(|_| is_unused) else { return Ok(()) };
+        pages.close().await
+    }
+
+    /// Ends every session, and refuses new ones.
+    pub async fn shut(&self) {
+        // The gate is asked for first, so that no statement can start behind the ones being cancelled.
+        let (mut phase, ()) = tokio::join!(biased; self.gate.write(), async {
+            self.sessions().iter().for_each(|session| session.interrupt());
+        });
+        if matches!(*phase, Phase::Serving) {
+            *phase = Phase::Closed;
+        }
+        self.drop_sessions();
+    }
+
+    /// Shuts the cell, and leaves all of it in layers. Safe to repeat.
+    pub async fn close(&self) -> Result<(), Error> {
+        self.shut().await;
+        if let Some(pages) = self.pages() {
+            pages.close().await?;
+            pages.evict();
+        }
+        self.let_go();
+        Ok(())
+    }
+
+    /// Frees what the cell holds, without writing anything.
+    pub fn let_go(&self) {
+        if let Some(pages) = self.pages.lock().take() {
+            pages.release();
+        }
+        self.drop_sessions();
+    }
+
+    fn drop_sessions(&self) {
+        let sessions = std::mem::take(&mut *self.sessions.lock());
+        sessions.into_values().for_each(|session| session.evict());
+    }
+
+    pub fn count_operation(&self, nanos: u64) {
+        self.busy_nanos.fetch_add(nanos, Ordering::Relaxed);
+        self.operations.fetch_add(1, Ordering::Relaxed);
+    }
+}

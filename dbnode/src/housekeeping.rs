@@ -1,0 +1,130 @@
+//! Periodic work: checkpoints, putting idle cells to sleep, and collecting logs.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+
+use tokio::sync::Semaphore;
+
+use crate::cell::{Cell, Upkeep};
+use crate::metrics::process_cpu;
+use crate::node::Node;
+use crate::session::Attachment;
+
+const TICK: Duration = Duration::from_millis(200);
+const CHECKPOINTS_IN_FLIGHT: usize = 4;
+const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(300);
+/// A cell that has come from another node frees that node's log after this long.
+const SETTLE_IN: Duration = Duration::from_secs(5);
+const RETRY_AFTER: Duration = Duration::from_secs(1);
+/// A session that came with a move is rolled back if its gateway does not follow in this time.
+const ATTACH_PATIENCE: Duration = Duration::from_secs(10);
+const SWEEP_INTERVAL: Duration = Duration::from_secs(10);
+const SATURATED_SHARE: f64 = 0.85;
+
+pub(crate) async fn tend_awake_cells(node: Arc<Node>) {
+    let slots = Arc::new(Semaphore::new(CHECKPOINTS_IN_FLIGHT));
+    let cores = std::thread::available_parallelism().map_or(1.0, |cores| cores.get() as f64);
+    let mut measured = (Instant::now(), process_cpu());
+    loop {
+        let _ = tokio::time::timeout(TICK, node.storage.pressed()).await;
+        if measured.0.elapsed() >= Duration::from_secs(1) {
+            let (then, cpu_then) = std::mem::replace(&mut measured, (Instant::now(), process_cpu()));
+            let used = measured.1.saturating_sub(cpu_then).div_duration_f64(then.elapsed());
+            node.live.is_saturated.store(used > SATURATED_SHARE * cores, Ordering::Relaxed);
+        }
+        for cell in node.awake_cells() {
+            close_abandoned_sessions(&cell);
+            if let Some(should_sleep) = due(&node, &cell) {
+                cell.upkeep.lock().running = true;
+                node.spawn(keep_up(cell, should_sleep, slots.clone()));
+            }
+        }
+    }
+}
+
+fn close_abandoned_sessions(cell: &Cell) {
+    for session in cell.sessions() {
+        if matches!(*session.attachment.lock(), Attachment::Awaited(since) if since.elapsed() > ATTACH_PATIENCE)
+        {
+            session.close();
+        }
+    }
+}
+
+/// `Some` if the cell is due a checkpoint, with whether it is then to sleep.
+fn due(node: &Node, cell: &Cell) -> Option<bool> {
+    let Upkeep { running, last_used, last_checkpoint, failed_at } = *cell.upkeep.lock();
+    if running || failed_at.is_some_and(|at| at.elapsed() < RETRY_AFTER) {
+        return None;
+    }
+    let pages = cell.pages().filter(|pages| !pages.is_departing())?;
+    let should_sleep = last_used.elapsed() >= node.config.sleep_after && cell.sessions.lock().is_empty();
+    let age = last_checkpoint.elapsed();
+    let is_old = (age >= SETTLE_IN && pages.leans_on_other_logs())
+        || (age >= CHECKPOINT_INTERVAL && pages.has_changes());
+    (should_sleep || is_old || pages.needs_checkpoint()).then_some(should_sleep)
+}
+
+async fn keep_up(cell: Arc<Cell>, should_sleep: bool, slots: Arc<Semaphore>) {
+    let _slot = slots.acquire().await;
+    let mut result = Ok(());
+    // The cell is at rest only for the last step of going to sleep, which then has nothing left to write.
+    if let Some(pages) = cell.pages().filter(|pages| !should_sleep || pages.has_changes()) {
+        result = pages.checkpoint().await;
+    }
+    if should_sleep && result.is_ok() {
+        result = cell.sleep().await;
+    }
+    let mut upkeep = cell.upkeep.lock();
+    upkeep.running = false;
+    match result {
+        Ok(()) => upkeep.last_checkpoint = Instant::now(),
+        Err(error) => {
+            tracing::warn!(cell = %cell.name, %error, "a checkpoint failed");
+            upkeep.failed_at = Some(Instant::now());
+        }
+    }
+}
+
+/// Each node collects its own log, and one of them collects those of the dead.
+pub(crate) async fn sweep_logs(node: Arc<Node>) {
+    // The members when the dead logs were last all gone. Until they change, there is nothing to look for.
+    let mut clean_with = None;
+    loop {
+        tokio::time::sleep(SWEEP_INTERVAL).await;
+        let awake: HashSet<_> = node.awake_cells().iter().map(|cell| cell.id).collect();
+        if let Err(error) = node.storage.sweep_own_log(|cell| awake.contains(&cell)).await {
+            tracing::warn!(%error, "cannot collect this node's log");
+        }
+        let members: Vec<_> = node
+            .view
+            .read()
+            .nodes
+            .iter()
+            .filter(|(_, node)| node.fault.is_none())
+            .map(|(id, _)| *id)
+            .collect();
+        if members.first() == Some(&node.incarnation) && clean_with.as_ref() != Some(&members) {
+            match sweep_dead_logs(&node).await {
+                Ok(all_gone) => clean_with = all_gone.then_some(members),
+                Err(error) => tracing::warn!(%error, "cannot collect the logs of former nodes"),
+            }
+        }
+    }
+}
+
+async fn sweep_dead_logs(node: &Node) -> anyhow::Result<bool> {
+    // In this order: a node takes its lease before it begins its log.
+    let logs = node.storage.logs().await?;
+    let alive = node.catalog.living_nodes().await?;
+    anyhow::ensure!(alive.contains(&node.incarnation), "this node's own lease has ended");
+    let mut all_gone = true;
+    for log in logs.into_iter().filter(|log| !alive.contains(log)) {
+        let swept = node.storage.sweep_dead_log(log).await;
+        all_gone &=
+            swept.inspect_err(|error| tracing::warn!(%log, %error, "cannot collect a log")).unwrap_or(false);
+    }
+    Ok(all_gone)
+}

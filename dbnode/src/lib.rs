@@ -1,0 +1,59 @@
+//! The process that hosts cells.
+//!
+//! It holds a lease, serves the cells that the catalog gives it, and is either end of their moves. It
+//! keeps no durable state of its own. It knows nothing of Kubernetes or of client protocols.
+
+mod cell;
+mod housekeeping;
+mod lifecycle;
+mod link;
+mod metrics;
+mod moves;
+mod names;
+mod node;
+mod ownership;
+mod session;
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use dunlin_storage::{Budget, StoreConfig};
+pub use lifecycle::run;
+
+#[derive(Clone)]
+pub struct Config {
+    pub name: String,
+    /// The cluster's lasting name. A store belongs to one, and metrics carry it.
+    pub cluster: String,
+    pub listen: SocketAddr,
+    pub metrics_listen: SocketAddr,
+    /// How others reach this node, if not by the address that it listens on.
+    pub advertise_ip: Option<std::net::IpAddr>,
+    pub store: StoreConfig,
+    /// Pages get five eighths of this; the rest is left for sessions and their transactions.
+    pub memory_bytes: usize,
+    pub cpu_cores: f64,
+    pub max_cells: usize,
+    pub lease_ttl: Duration,
+    /// How long a node that has been told to stop waits for its cells to be moved away.
+    pub drain_timeout: Duration,
+    /// A cell without sessions for this long is closed, until the next one.
+    pub sleep_after: Duration,
+    /// For cached pages, over all the moves that leave this node.
+    pub copy_bytes_per_second: u64,
+    /// Other nodes run in this process, so its CPU time is not this node's.
+    pub shares_process: bool,
+}
+
+impl Config {
+    pub const DEFAULT_MEMORY_BYTES: usize = 1 << 30;
+    pub const DEFAULT_MAX_CELLS: usize = 20_000;
+    pub const DEFAULT_LEASE_TTL: Duration = Duration::from_secs(3);
+    pub const DEFAULT_DRAIN_TIMEOUT: Duration = Duration::from_secs(100);
+    pub const DEFAULT_SLEEP_AFTER: Duration = Duration::from_secs(60);
+    pub const DEFAULT_COPY_BYTES_PER_SECOND: u64 = 64 << 20;
+
+    fn budget(&self) -> Budget {
+        Budget { cache_bytes: self.memory_bytes / 2, changed_bytes: self.memory_bytes / 8 }
+    }
+}

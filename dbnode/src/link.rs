@@ -1,0 +1,166 @@
+//! The stream from one gateway, and the attaching of its sessions to cells.
+
+use std::collections::HashMap;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use dunlin_engine::Session;
+use dunlin_proto::v1::reply::End;
+use dunlin_proto::v1::sessions_server::Sessions;
+use dunlin_proto::v1::{Attach, Empty, Failure, Replies, Reply, Request, Requests, Run, request};
+use dunlin_proto::{CellName, sqlstate, transport};
+use futures::StreamExt;
+use futures::stream::BoxStream;
+use parking_lot::Mutex;
+use tokio::sync::mpsc;
+use tokio::time::timeout;
+use tonic::{Status, Streaming};
+
+use crate::cell::Cell;
+use crate::node::{Node, Service};
+use crate::ownership;
+use crate::session::{Attachment, Hosted};
+
+const QUEUED_REPLIES: usize = 1024;
+/// How long an attach waits for this node's view to catch up with the gateway's.
+const VIEW_PATIENCE: Duration = Duration::from_secs(2);
+
+/// Empty while the session is being attached.
+type Slot = Arc<OnceLock<Arc<Hosted>>>;
+
+struct Link {
+    node: Arc<Node>,
+    replies: mpsc::Sender<Reply>,
+    sessions: Mutex<HashMap<u64, Slot>>,
+}
+
+#[tonic::async_trait]
+impl Sessions for Service {
+    type LinkStream = BoxStream<'static, Result<Replies, Status>>;
+
+    async fn link(
+        &self,
+        request: tonic::Request<Streaming<Requests>>,
+    ) -> Result<tonic::Response<Self::LinkStream>, Status> {
+        let (replies, queue) = mpsc::channel(QUEUED_REPLIES);
+        let link = Arc::new(Link { node: self.0.clone(), replies, sessions: Mutex::default() });
+        let mut inbound = request.into_inner();
+        self.0.spawn(async move {
+            while let Ok(Some(batch)) = inbound.message().await {
+                batch.requests.into_iter().for_each(|request| link.dispatch(request));
+            }
+            let ids: Vec<u64> = link.sessions.lock().keys().copied().collect();
+            ids.into_iter().for_each(|id| link.close(id));
+        });
+        let outbound =
+            transport::batches(queue).map(|replies| Ok(Replies { replies })).take_until(self.0.ended());
+        Ok(tonic::Response::new(outbound.boxed()))
+    }
+}
+
+impl Link {
+    fn dispatch(self: &Arc<Self>, Request { session: id, kind }: Request) {
+        match kind {
+            Some(request::Kind::Run(run)) => {
+                if run.attach.is_some() && self.sessions.lock().insert(id, Slot::default()).is_none() {
+                    self.node.live.linked_sessions.send_modify(|count| *count += 1);
+                }
+                let (link, slot) = (self.clone(), self.sessions.lock().get(&id).cloned());
+                tokio::spawn(async move {
+                    if let Some(reply) = link.run(id, slot.unwrap_or_default(), run).await {
+                        // If the link has ended, its sessions are being closed.
+                        let _ = link.replies.send(reply).await;
+                    }
+                });
+            }
+            Some(request::Kind::Close(_)) => self.close(id),
+            Some(request::Kind::Cancel(_)) => {
+                let cells = self.node.awake_cells();
+                let sessions = cells.iter().filter_map(|cell| cell.sessions.lock().get(&id).cloned());
+                sessions.for_each(|session| session.interrupt());
+            }
+            None => {}
+        }
+    }
+
+    fn close(&self, id: u64) {
+        let Some(slot) = self.sessions.lock().remove(&id) else { return };
+        self.node.live.linked_sessions.send_modify(|count| *count -= 1);
+        if let Some(session) = slot.get().filter(|session| session.is_on(&self.replies)) {
+            session.close();
+        }
+    }
+
+    async fn run(&self, id: u64, slot: Slot, run: Run) -> Option<Reply> {
+        let ended = |end| Some(Reply { session: id, end: Some(end), ..Reply::default() });
+        if let Some(attach) = &run.attach {
+            let session = match self.attach(id, attach).await {
+                Ok(session) => session,
+                Err(end) => return ended(end),
+            };
+            let sessions = self.sessions.lock();
+            if sessions.get(&id).is_none_or(|current| !Arc::ptr_eq(current, &slot)) {
+                session.close();
+                return None;
+            }
+            slot.get_or_init(|| session);
+        }
+        match slot.get() {
+            Some(session) => session.run(&self.node, &self.replies, &run.ops).await,
+            None => ended(End::Lost(Empty {})),
+        }
+    }
+
+    async fn attach(&self, id: u64, attach: &Attach) -> Result<Arc<Hosted>, End> {
+        let cell = self.find_cell(attach).await.ok_or(End::NotOwner(Empty {}))?;
+        let phase = cell.gate.read().await;
+        phase.admit()?;
+        let link = Attachment::Link(self.replies.clone());
+        let Some(basis) = &attach.create else {
+            let session = cell.sessions.lock().get(&id).cloned().ok_or(End::Lost(Empty {}))?;
+            // From here on, a request that came by an earlier link runs no further operation.
+            *session.attachment.lock() = link;
+            let is_idle = session.request.try_lock().is_ok();
+            if is_idle
+                && session.engine.lock().as_ref().is_some_and(|engine| engine.ops_done() == attach.ops_done)
+            {
+                return Ok(session);
+            }
+            session.close();
+            return Err(End::Lost(Empty {}));
+        };
+        let pages = cell.wake(&self.node).await.map_err(|error| match error {
+            dunlin_storage::Error::Damaged { .. } | dunlin_storage::Error::Refused(_) => {
+                End::Refused(dunlin_engine::storage_failure(&error))
+            }
+            // The gateway asks again, and its error in the end has the fault from the catalog.
+            _ => End::NotOwner(Empty {}),
+        })?;
+        let session = Hosted::new(id, cell.clone(), Session::open(pages, basis).map_err(End::Refused)?, link);
+        let mut sessions = cell.sessions.lock();
+        if let Some(limit) = cell.limits.lock().connections.filter(|&limit| sessions.len() >= limit as usize)
+        {
+            let message = format!("cell {} is at its limit of {limit} connections", cell.name);
+            return Err(End::Refused(Failure::new(sqlstate::TOO_MANY_CONNECTIONS, message)));
+        }
+        if let Some(earlier) = sessions.insert(id, session.clone()) {
+            earlier.evict();
+        }
+        Ok(session)
+    }
+
+    async fn find_cell(&self, attach: &Attach) -> Option<Arc<Cell>> {
+        let (node, name): (_, CellName) = (&self.node, attach.cell_name.parse().ok()?);
+        let is_wanted =
+            |cell: &Arc<Cell>| cell.id.to_bytes() == attach.cell_id && cell.epoch.0 >= attach.epoch;
+        if let Some(cell) = node.cell(&name).filter(is_wanted) {
+            return Some(cell);
+        }
+        let caught_up = node
+            .view
+            .until(|state| state.cells.get(&name).filter(|cell| cell.epoch.0 >= attach.epoch).map(drop));
+        timeout(VIEW_PATIENCE, caught_up).await.ok()?;
+        ownership::reconcile(node, &name);
+        node.cell(&name).filter(is_wanted)
+    }
+}

@@ -1,0 +1,148 @@
+//! `/metrics` and the probes. Counters live where they are counted, and are read at each scrape.
+
+use std::collections::HashMap;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use axum::extract::State;
+use axum::http::StatusCode;
+use axum::routing::get;
+use parking_lot::Mutex;
+use prometheus::{Counter, CounterVec, Gauge, Histogram, HistogramOpts, Opts, Registry, TextEncoder};
+use tokio::net::TcpListener;
+
+use crate::Config;
+use crate::node::Node;
+
+pub(crate) struct Metrics {
+    labels: HashMap<String, String>,
+    node: Mutex<Weak<Node>>,
+    pub busy_nanos: AtomicU64,
+    pub holds: Histogram,
+}
+
+pub(crate) fn process_cpu() -> Duration {
+    rustix::time::clock_gettime(rustix::time::ClockId::ProcessCPUTime).try_into().unwrap_or_default()
+}
+
+fn seconds(nanos: &AtomicU64) -> f64 {
+    nanos.load(Ordering::Relaxed) as f64 / 1e9
+}
+
+impl Metrics {
+    pub fn new(config: &Config) -> prometheus::Result<Arc<Self>> {
+        // Prefixed, because `cluster` and `node` usually mean Kubernetes' own.
+        let labels = [("dunlin_cluster", &config.cluster), ("dunlin_node", &config.name)];
+        let holds = HistogramOpts::new(
+            "move_hold_seconds",
+            "How long clients were held by moves that left this node.",
+        )
+        .buckets(prometheus::exponential_buckets(0.0005, 2.0, 14)?);
+        Ok(Arc::new(Self {
+            labels: labels.into_iter().map(|(name, value)| (name.to_owned(), value.clone())).collect(),
+            node: Mutex::default(),
+            busy_nanos: AtomicU64::new(0),
+            holds: Histogram::with_opts(holds)?,
+        }))
+    }
+
+    pub fn observe(&self, node: Option<&Arc<Node>>) {
+        *self.node.lock() = node.map(Arc::downgrade).unwrap_or_default();
+    }
+
+    pub async fn serve(self: Arc<Self>, listener: TcpListener) {
+        let ready = async |State(metrics): State<Arc<Self>>| match metrics.node.lock().strong_count() {
+            0 => StatusCode::SERVICE_UNAVAILABLE,
+            _ => StatusCode::OK,
+        };
+        let scrape = async |State(metrics): State<Arc<Self>>| {
+            metrics.render().map_err(|error| (StatusCode::INTERNAL_SERVER_ERROR, error.to_string()))
+        };
+        let routes = axum::Router::new()
+            .route("/healthz", get(async || ()))
+            .route("/readyz", get(ready))
+            .route("/metrics", get(scrape));
+        if let Err(error) = axum::serve(listener, routes.with_state(self)).await {
+            tracing::error!(%error, "the metrics server ended");
+        }
+    }
+
+    fn render(&self) -> prometheus::Result<String> {
+        let registry = Registry::new_custom(Some("dunlin".into()), Some(self.labels.clone()))?;
+        registry.register(Box::new(self.holds.clone()))?;
+        let node = self.node.lock().upgrade();
+        if let Some(node) = node {
+            self.add_node(&registry, &node)?;
+            add_cells(&registry, &node)?;
+        }
+        TextEncoder::new().encode_to_string(&registry.gather())
+    }
+
+    fn add_node(&self, registry: &Registry, node: &Node) -> prometheus::Result<()> {
+        let cpu =
+            if node.config.shares_process { seconds(&self.busy_nanos) } else { process_cpu().as_secs_f64() };
+        for (name, help, value) in [
+            ("node_cpu_seconds_total", "CPU time used by the node.", cpu),
+            ("node_log_batches_total", "Group commits made durable.", node.storage.log_batches() as f64),
+            (
+                "node_store_requests_total",
+                "Requests made to the store.",
+                node.storage.store().requests() as f64,
+            ),
+        ] {
+            let counter = Counter::new(name, help)?;
+            counter.inc_by(value);
+            registry.register(Box::new(counter))?;
+        }
+        let cells = node.live.cells.lock().len();
+        for (name, help, value) in [
+            (
+                "node_cpu_capacity_cores",
+                "The CPU that utilization is measured against.",
+                node.config.cpu_cores,
+            ),
+            ("node_cells", "Cells that the node owns.", cells as f64),
+            ("node_awake_cells", "Cells that are open.", node.awake_cells().len() as f64),
+            ("node_sessions", "Client sessions.", *node.live.linked_sessions.borrow() as f64),
+            (
+                "node_page_memory_bytes",
+                "Memory held by cached and changed pages.",
+                node.storage.cached_bytes() as f64,
+            ),
+        ] {
+            let gauge = Gauge::new(name, help)?;
+            gauge.set(value);
+            registry.register(Box::new(gauge))?;
+        }
+        Ok(())
+    }
+}
+
+/// A sleeping cell has no series.
+fn add_cells(registry: &Registry, node: &Node) -> prometheus::Result<()> {
+    let mut counters = Vec::new();
+    for (name, help) in [
+        ("cell_busy_seconds_total", "Time spent running the cell's statements."),
+        ("cell_operations_total", "Statements run, and fetches of further rows."),
+        ("cell_page_reads_total", "Pages that SQLite has asked for."),
+        ("cell_page_misses_total", "Page reads that had to go to another node or to the store."),
+    ] {
+        let counter = CounterVec::new(Opts::new(name, help), &["cell"])?;
+        registry.register(Box::new(counter.clone()))?;
+        counters.push(counter);
+    }
+    for cell in node.awake_cells() {
+        let (reads, misses) = cell.pages().map(|pages| pages.reads_and_misses()).unwrap_or_default();
+        let values = [
+            seconds(&cell.busy_nanos),
+            cell.operations.load(Ordering::Relaxed) as f64,
+            reads as f64,
+            misses as f64,
+        ];
+        for (counter, value) in counters.iter().zip(values) {
+            counter.with_label_values(&[cell.name.as_str()]).inc_by(value);
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,170 @@
+//! What the source sends: cached pages, and rounds of changed pages and sessions.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use dunlin_catalog::MoveIntent;
+use dunlin_engine::{Export, Exported, Immovable};
+use dunlin_proto::v1::parcel::Kind;
+use dunlin_proto::v1::{Receipt, Round, SessionRef};
+use dunlin_storage::{CacheWalk, CellPages, Departure};
+
+use super::report::Reporter;
+use super::wire::Wire;
+use crate::cell::Cell;
+use crate::node::Node;
+use crate::session::Attachment;
+
+/// Passes over the cache end when one finds less than this to send, or when there have been this many.
+const SMALL_PASS_BYTES: u64 = 256 << 10;
+const MAX_PASSES: usize = 4;
+
+/// Copies the cell's cached pages at the node's pace. Clients' misses add more, hence the passes.
+pub(super) async fn copy_cache(
+    node: &Node,
+    walk: &mut CacheWalk,
+    wire: &mut Wire<'_>,
+    reporter: &Reporter,
+) -> anyhow::Result<()> {
+    for _ in 0..MAX_PASSES {
+        let expected = walk.begin_pass().await;
+        reporter.update(|report| {
+            report.total_bytes = report.bytes + expected;
+            report.rounds += u32::from(expected > 0);
+        });
+        while let Some(parcel) = walk.next_parcel() {
+            let bytes = wire.send(Kind::CleanPages(parcel)).await?;
+            node.live.pacer.admit(bytes, node.config.copy_bytes_per_second).await;
+        }
+        if expected < SMALL_PASS_BYTES {
+            break;
+        }
+    }
+    Ok(())
+}
+
+/// Keeps the destination's copy of the cell's changed pages and sessions up to date.
+pub(super) struct Rounds<'a> {
+    cell: &'a Cell,
+    intent: &'a MoveIntent,
+    log_position: u64,
+    departure: Departure,
+    /// By session, and by which of its stays on this node: a session that was lost starts again at zero.
+    exported: HashMap<u64, (std::sync::Weak<crate::session::Hosted>, Exported)>,
+    pub checkpointed_at: Instant,
+}
+
+/// The sessions as one round finds them.
+#[derive(Default)]
+pub(super) struct Census {
+    exports: Vec<Export>,
+    sessions: Vec<SessionRef>,
+    pub transactions: u32,
+    pub obstacle: Option<&'static str>,
+}
+
+impl Census {
+    pub fn sessions(&self) -> u32 {
+        self.sessions.len() as u32
+    }
+
+    pub fn replay_cost(&self) -> Duration {
+        self.exports.iter().map(|export| export.cost).sum()
+    }
+}
+
+impl<'a> Rounds<'a> {
+    pub async fn begin(
+        cell: &'a Cell,
+        pages: Arc<CellPages>,
+        intent: &'a MoveIntent,
+        log_position: u64,
+    ) -> Self {
+        let departure = Departure::begin(pages).await;
+        Self {
+            cell,
+            intent,
+            log_position,
+            departure,
+            exported: HashMap::new(),
+            checkpointed_at: Instant::now(),
+        }
+    }
+
+    pub async fn name_destination(&mut self, wire: &mut Wire<'_>) -> anyhow::Result<()> {
+        let base = self.departure.name_destination(self.intent.to, self.log_position).await?;
+        wire.send(Kind::Base(base)).await.map(drop)
+    }
+
+    pub async fn checkpoint(&mut self, wire: &mut Wire<'_>) -> anyhow::Result<()> {
+        self.departure.checkpoint().await?;
+        self.checkpointed_at = Instant::now();
+        self.name_destination(wire).await
+    }
+
+    /// Exports the sessions that are between operations, which during a hold is all of them. What it
+    /// returns counts as sent, so it must be.
+    pub fn census(&mut self, at_rest: bool) -> Census {
+        let mut census = Census::default();
+        for session in self.cell.sessions() {
+            let unattached = match *session.attachment.lock() {
+                Attachment::Link(_) => Duration::ZERO,
+                Attachment::Awaited(since) => since.elapsed(),
+                Attachment::Closed => continue,
+            };
+            let (stay, exported) = self.exported.entry(session.id).or_default();
+            if !std::ptr::eq(stay.as_ptr(), Arc::as_ptr(&session)) {
+                (*stay, *exported) = (Arc::downgrade(&session), Exported::default());
+            }
+            let mut engine = if at_rest { Some(session.engine.lock()) } else { session.engine.try_lock() };
+            if let Some(engine) = &mut engine {
+                let Some(engine) = engine.as_mut() else { continue };
+                census.transactions += u32::from(engine.carries_transaction());
+                match engine.export(exported) {
+                    Ok(None) => {}
+                    Ok(Some(mut export)) => {
+                        export.image.session = session.id;
+                        census.exports.push(export);
+                    }
+                    Err(Immovable::Transaction) => {
+                        census.obstacle = Some("a transaction that cannot be replayed")
+                    }
+                    Err(Immovable::TemporaryTables) => {
+                        census.obstacle = Some("a session with large temporary tables")
+                    }
+                }
+            }
+            census
+                .sessions
+                .push(SessionRef { session: session.id, unattached_millis: unattached.as_millis() as u32 });
+        }
+        let listed: std::collections::HashSet<u64> =
+            census.sessions.iter().map(|session| session.session).collect();
+        self.exported.retain(|id, _| listed.contains(id));
+        census
+    }
+
+    /// Sends a round's pages and sessions. Returns their size, and the message that ends the round.
+    pub async fn send(&mut self, wire: &mut Wire<'_>, census: Census) -> anyhow::Result<(u64, Round)> {
+        let held: Vec<_> = census.exports.iter().filter_map(|export| export.snapshot.clone()).collect();
+        let (pages, round) = self.departure.round(&held);
+        let mut bytes = 0;
+        for parcel in pages.chain(census.exports.into_iter().map(|export| Kind::Session(export.image))) {
+            bytes += wire.send(parcel).await?;
+        }
+        Ok((bytes, Round { sessions: census.sessions, ..round }))
+    }
+
+    pub fn undurable_records(&self) -> Vec<prost::bytes::Bytes> {
+        self.departure.undurable_records()
+    }
+
+    pub fn note(&mut self, receipt: &Receipt) {
+        for id in &receipt.mismatched {
+            if let Some((_, exported)) = self.exported.get_mut(id) {
+                exported.mismatched();
+            }
+        }
+    }
+}

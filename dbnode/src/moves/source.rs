@@ -1,0 +1,347 @@
+//! A move as the source drives it: copy, hold, hand over, redirect.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, anyhow, bail, ensure};
+use dunlin_catalog::{CellRecord, MoveIntent, MoveStep, State, Strategy};
+use dunlin_proto::crash_point;
+use dunlin_proto::v1::parcel::Kind;
+use dunlin_proto::v1::reply::End;
+use dunlin_proto::v1::{Offer, Redirect, Reply, Round};
+use dunlin_storage::{CacheWalk, CellPages};
+use tokio::sync::OwnedRwLockWriteGuard;
+use tokio::time::timeout;
+
+use super::report::Reporter;
+use super::rounds::{self, Rounds};
+use super::wire::Wire;
+use crate::cell::{Cell, Phase};
+use crate::node::Node;
+use crate::session::Attachment;
+
+/// Rounds go on while they are larger than this and still shrinking.
+const SMALL_ROUND_BYTES: u64 = 128 << 10;
+/// How long a first try at a hold waits for running statements, and how much replay it accepts. Each
+/// try that fails doubles it.
+const FIRST_ALLOWANCE: Duration = Duration::from_millis(2);
+const LAST_ALLOWANCE: Duration = Duration::from_millis(512);
+const MAX_UNDURABLE_BYTES: usize = 8 << 20;
+/// Queries that still keep the hold off after this long are stopped, and start again at the destination.
+const PREEMPT_AFTER: Duration = Duration::from_secs(10);
+const LOOK_AGAIN: Duration = Duration::from_millis(20);
+const CHECKPOINT_SPACING: Duration = Duration::from_secs(1);
+/// How long clients are held for a destination that has gone quiet.
+const HOLD_PATIENCE: Duration = Duration::from_secs(3);
+const HAND_OVER_PATIENCE: Duration = Duration::from_secs(600);
+
+/// The cell at rest, with its clients held until this is dropped.
+struct Hold {
+    phase: OwnedRwLockWriteGuard<Phase>,
+    since: Instant,
+}
+
+struct Source<'a> {
+    node: &'a Node,
+    cell: &'a Arc<Cell>,
+    intent: &'a MoveIntent,
+    address: String,
+    strategy: Strategy,
+    reporter: Reporter,
+}
+
+/// Carries out a move, and leaves its outcome in the catalog.
+pub(crate) async fn depart(node: &Node, cell: &Arc<Cell>, intent: &MoveIntent) {
+    let (address, is_stopping) = {
+        let state = node.view.read();
+        let is_stopping = state.nodes.get(&node.incarnation).is_some_and(|me| me.stopping);
+        (state.nodes.get(&intent.to).map(|to| to.address.clone()).unwrap_or_default(), is_stopping)
+    };
+    let strategy = match intent.strategy {
+        Strategy::Auto if cell.pages().is_none() => Strategy::StopAndCopy,
+        Strategy::Auto if is_stopping || node.live.is_saturated.load(Ordering::Relaxed) => {
+            Strategy::CacheFetch
+        }
+        Strategy::Auto => Strategy::IterativeCopy,
+        chosen => chosen,
+    };
+    let source =
+        Source { node, cell, intent, address, strategy, reporter: Reporter::new(intent.id, strategy) };
+    let result = tokio::select! {
+        result = source.run() => result,
+        never = source.reporter.publish_changes(node, &cell.name) => match never {},
+    };
+    match result {
+        Ok(()) => {
+            source.reporter.finish(node, &cell.name).await;
+            let hold_micros = source.reporter.current().hold_micros;
+            tracing::info!(cell = %cell.name, to = intent.to_name, ?strategy, hold_micros, "moved");
+        }
+        Err(error) => {
+            let reason = format!("{error:#}");
+            tracing::warn!(cell = %cell.name, to = intent.to_name, reason, "the move failed");
+            node.catalog.settle(&cell.name, intent.id, &reason).await;
+        }
+    }
+}
+
+impl Source<'_> {
+    async fn run(&self) -> anyhow::Result<()> {
+        crash_point::reach("move-begin").await;
+        if self.strategy == Strategy::StopAndCopy && self.cell.pages().is_none() {
+            let hold = Hold { since: Instant::now(), phase: self.cell.gate.clone().write_owned().await };
+            ensure!(hold.phase.admit().is_ok(), "the cell is closed");
+            if self.cell.pages().is_none() {
+                let handed =
+                    self.node.catalog.hand_over(&self.node.view, &self.cell.name, self.intent.id, None).await;
+                return self.conclude(hold, handed.map_err(Into::into)).await;
+            }
+        }
+        let (pages, mut wire, log_position) = self.unless_called_off(self.offer()).await?;
+        let mut walk = CacheWalk::new(pages.clone());
+        if self.strategy == Strategy::IterativeCopy {
+            self.unless_called_off(rounds::copy_cache(self.node, &mut walk, &mut wire, &self.reporter))
+                .await?;
+        }
+        let mut rounds = Rounds::begin(self.cell, pages.clone(), self.intent, log_position).await;
+        self.hand_over(&pages, &mut rounds, &mut walk, &mut wire).await?;
+        drop(rounds);
+
+        crash_point::reach("move-handed-over").await;
+        self.reporter.update(|report| report.step = MoveStep::Filling);
+        let fill = async {
+            if self.strategy == Strategy::CacheFetch {
+                rounds::copy_cache(self.node, &mut walk, &mut wire, &self.reporter).await?;
+            }
+            wire.close().await;
+            anyhow::Ok(())
+        };
+        // The cell has moved either way; the store has whatever did not get across.
+        if let Err(error) = fill.await {
+            tracing::warn!(cell = %self.cell.name, %error, "the destination's cache was not filled");
+        }
+        Ok(tokio::task::spawn_blocking(move || pages.evict()).await?)
+    }
+
+    async fn offer(&self) -> anyhow::Result<(Arc<CellPages>, Wire<'_>, u64)> {
+        let phase = self.cell.gate.read().await;
+        ensure!(phase.admit().is_ok(), "the cell is closed");
+        let pages = self.cell.wake(self.node).await?;
+        drop(phase);
+        let mut wire = Wire::connect(&self.address, &self.reporter).await?;
+        let offer = Offer {
+            cell_name: self.cell.name.to_string(),
+            move_id: self.intent.id.to_bytes(),
+            fetch_address: if self.strategy == Strategy::StopAndCopy {
+                String::new()
+            } else {
+                self.node.address.clone()
+            },
+        };
+        let receipt = wire.ask(Kind::Offer(offer)).await?;
+        crash_point::reach("move-offered").await;
+        Ok((pages, wire, receipt.log_position))
+    }
+
+    /// Tries holds until the destination takes the cell.
+    async fn hand_over(
+        &self,
+        pages: &CellPages,
+        rounds: &mut Rounds<'_>,
+        walk: &mut CacheWalk,
+        wire: &mut Wire<'_>,
+    ) -> anyhow::Result<()> {
+        let started = Instant::now();
+        let is_cold = self.strategy == Strategy::StopAndCopy;
+        if !is_cold {
+            self.unless_called_off(rounds.name_destination(wire)).await?;
+            crash_point::reach("move-named").await;
+        }
+        let mut allowance = FIRST_ALLOWANCE;
+        loop {
+            let preempt = || started.elapsed() >= PREEMPT_AFTER;
+            if !is_cold || allowance > FIRST_ALLOWANCE {
+                let converge = self.converge(pages, rounds, walk, wire, allowance, preempt);
+                let remaining = HAND_OVER_PATIENCE.saturating_sub(started.elapsed());
+                let gave_up = |_| {
+                    anyhow!(
+                        "gave up waiting for {}",
+                        self.reporter.current().waiting_for.unwrap_or("the rounds".into())
+                    )
+                };
+                timeout(remaining, self.unless_called_off(converge)).await.map_err(gave_up)??;
+            }
+            crash_point::reach("move-copied").await;
+            if let Some((hold, round)) =
+                self.unless_called_off(self.try_hold(rounds, wire, allowance, preempt())).await?
+            {
+                crash_point::reach("move-held").await;
+                // Once the last round is on its way, only the catalog can say who owns the cell.
+                let receipt = timeout(HOLD_PATIENCE, wire.ask(Kind::Round(round))).await;
+                match receipt.context("the destination did not answer in time").flatten() {
+                    Ok(receipt) if !receipt.mismatched.is_empty() => rounds.note(&receipt),
+                    answer => return self.conclude(hold, answer.map(|receipt| receipt.taken)).await,
+                }
+            }
+            allowance = LAST_ALLOWANCE.min(2 * allowance);
+        }
+    }
+
+    /// Sends rounds, while clients work, until little is left and nothing stands in the way of a hold.
+    async fn converge(
+        &self,
+        pages: &CellPages,
+        rounds: &mut Rounds<'_>,
+        walk: &mut CacheWalk,
+        wire: &mut Wire<'_>,
+        allowance: Duration,
+        preempt: impl Fn() -> bool,
+    ) -> anyhow::Result<()> {
+        // The first round opens connections and loads indexes, so it says nothing of the next.
+        let mut previous_bytes = None;
+        loop {
+            if pages.needs_checkpoint() && rounds.checkpointed_at.elapsed() >= CHECKPOINT_SPACING {
+                rounds.checkpoint(wire).await?;
+                if self.strategy == Strategy::IterativeCopy {
+                    rounds::copy_cache(self.node, walk, wire, &self.reporter).await?;
+                }
+                (rounds.checkpointed_at, previous_bytes) = (Instant::now(), None);
+            }
+            let census = rounds.census(false);
+            let mut obstacle = census.obstacle;
+            let (bytes, round) = rounds.send(wire, census).await?;
+            let receipt = wire.ask(Kind::Round(round)).await?;
+            rounds.note(&receipt);
+            if !receipt.mismatched.is_empty() {
+                obstacle = Some("a transaction that cannot be replayed");
+            }
+            let is_long = |session: &Arc<crate::session::Hosted>| {
+                session.running_for() > Some(allowance) && !(preempt() && session.control.is_restartable())
+            };
+            if self.cell.sessions().iter().any(is_long) {
+                obstacle = obstacle.or(Some("a running statement"));
+            }
+            self.reporter.update(|report| {
+                report.rounds += u32::from(obstacle.is_none());
+                report.waiting_for = obstacle.map(str::to_owned);
+            });
+            if obstacle.is_some() {
+                tokio::time::sleep(LOOK_AGAIN).await;
+                previous_bytes = None;
+            } else if previous_bytes
+                .replace(bytes)
+                .is_some_and(|previous| bytes <= SMALL_ROUND_BYTES || 4 * bytes >= 3 * previous)
+            {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Stops the cell and sends all but the end of the last round. Lets the clients go again, and
+    /// returns `None`, if finishing would hold them for long.
+    async fn try_hold(
+        &self,
+        rounds: &mut Rounds<'_>,
+        wire: &mut Wire<'_>,
+        allowance: Duration,
+        preempt: bool,
+    ) -> anyhow::Result<Option<(Hold, Round)>> {
+        let since = Instant::now();
+        let (phase, ()) = tokio::join!(biased; timeout(allowance, self.cell.gate.clone().write_owned()), async {
+            self.cell.sessions().iter().filter(|_| preempt).for_each(|session| session.control.preempt());
+        });
+        let Ok(phase) = phase else { return Ok(None) };
+        ensure!(phase.admit().is_ok(), "the cell is closed");
+
+        let census = rounds.census(true);
+        let undurable_bytes: usize = rounds.undurable_records().iter().map(|record| record.len()).sum();
+        if census.obstacle.is_some()
+            || census.replay_cost() > allowance
+            || undurable_bytes > MAX_UNDURABLE_BYTES
+        {
+            drop(phase);
+            let (_, round) = rounds.send(wire, census).await?;
+            rounds.note(&wire.ask(Kind::Round(round)).await?);
+            return Ok(None);
+        }
+        if self.strategy == Strategy::StopAndCopy {
+            rounds.checkpoint(wire).await?;
+            crash_point::reach("move-named").await;
+        }
+        self.reporter.update(|report| {
+            (report.sessions, report.transactions) = (census.sessions(), census.transactions);
+            report.rounds += 1;
+        });
+        let sent = timeout(HOLD_PATIENCE, rounds.send(wire, census)).await;
+        let (_, round) = sent.context("the destination did not answer in time")??;
+        Ok(Some((
+            Hold { phase, since },
+            Round { last: true, undurable_records: rounds.undurable_records(), ..round },
+        )))
+    }
+
+    /// Ends a hold during which the hand-over may have been committed.
+    async fn conclude(&self, mut hold: Hold, taken: anyhow::Result<bool>) -> anyhow::Result<()> {
+        if !matches!(taken, Ok(true)) {
+            let error = taken.err().unwrap_or_else(|| anyhow!("the catalog refused the hand-over"));
+            let record =
+                self.node.catalog.settle(&self.cell.name, self.intent.id, &format!("{error:#}")).await;
+            if record
+                .as_ref()
+                .is_some_and(|record| (record.id, record.epoch) == (self.cell.id, self.cell.epoch))
+            {
+                return Err(error);
+            }
+            if !record.as_ref().is_some_and(|record| self.is_handed_over(record)) {
+                *hold.phase = Phase::Closed;
+                self.cell.let_go();
+                bail!("the cell has another owner");
+            }
+        }
+        let redirect = Redirect {
+            incarnation: self.intent.to.to_bytes(),
+            address: self.address.clone(),
+            epoch: self.cell.epoch.next().0,
+        };
+        *hold.phase = Phase::Moved(redirect.clone());
+        let sessions = self.cell.sessions();
+        // This also wakes the writers that wait for their turn, to be redirected.
+        self.cell.pages().inspect(|pages| pages.release());
+        let held = hold.since.elapsed();
+        drop(hold);
+
+        self.node.metrics.holds.observe(held.as_secs_f64());
+        self.reporter.update(|report| report.hold_micros = Some(held.as_micros() as u64));
+        for session in sessions {
+            let attachment = session.attachment.lock().clone();
+            if let Attachment::Link(link) = attachment {
+                let end = Some(End::Moved(redirect.clone()));
+                let notice = Reply { session: session.id, notice: true, end, ..Reply::default() };
+                // A gateway that misses it is redirected by its next request.
+                let _ = timeout(HOLD_PATIENCE, link.send(notice)).await;
+            }
+        }
+        self.cell.let_go();
+        Ok(())
+    }
+
+    fn is_handed_over(&self, record: &CellRecord) -> bool {
+        record.outcome(self.intent.id).is_some_and(|outcome| outcome.error.is_none())
+    }
+
+    /// For the steps that can be dropped at any point: those before the last round is sent.
+    async fn unless_called_off<T>(&self, step: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<T> {
+        let called_off = |state: &State| {
+            if state.cells.get(&self.cell.name).is_none_or(|record| record.intent(self.intent.id).is_none()) {
+                return Some("the move was cancelled");
+            }
+            (!state.nodes.contains_key(&self.intent.to)).then_some("the destination lost its lease")
+        };
+        tokio::select! {
+            biased;
+            reason = self.node.view.until(called_off) => bail!(reason),
+            result = step => result,
+        }
+    }
+}

@@ -1,0 +1,104 @@
+//! One incarnation: a lease, a log, and the cells that are open under them.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
+use dunlin_catalog::{Catalog, Lease, View};
+use dunlin_proto::{CellId, CellName, Incarnation};
+use dunlin_storage::NodeStorage;
+use parking_lot::Mutex;
+use tokio::sync::{Semaphore, watch};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use crate::Config;
+use crate::cell::Cell;
+use crate::metrics::Metrics;
+use crate::moves::Pacer;
+
+const BACKGROUND_OPENS: usize = 32;
+
+pub(crate) struct Node {
+    pub config: Config,
+    pub incarnation: Incarnation,
+    pub address: String,
+    pub catalog: Catalog,
+    pub view: View,
+    pub lease: Lease,
+    pub storage: Arc<NodeStorage>,
+    pub metrics: Arc<Metrics>,
+    pub live: Live,
+}
+
+/// What an incarnation builds up as it runs.
+pub(crate) struct Live {
+    /// A cell that has left stays here until the view has caught up, so that a stale record cannot
+    /// open it again.
+    pub cells: Mutex<HashMap<CellName, Arc<Cell>>>,
+    /// Those that need periodic attention. A sleeping cell gets none.
+    pub awake: Mutex<HashMap<CellId, Arc<Cell>>>,
+    /// Limits the opens that no client is waiting for.
+    pub background_opens: Semaphore,
+    pub departures: TaskTracker,
+    pub pacer: Pacer,
+    /// Sessions that their gateways have not closed, including those that have moved away.
+    pub linked_sessions: watch::Sender<usize>,
+    pub is_saturated: AtomicBool,
+    ended: CancellationToken,
+}
+
+impl Default for Live {
+    fn default() -> Self {
+        Self {
+            cells: Mutex::default(),
+            awake: Mutex::default(),
+            background_opens: Semaphore::new(BACKGROUND_OPENS),
+            departures: TaskTracker::new(),
+            pacer: Pacer::default(),
+            linked_sessions: watch::Sender::default(),
+            is_saturated: AtomicBool::new(false),
+            ended: CancellationToken::new(),
+        }
+    }
+}
+
+/// The node as its gRPC services see it.
+#[derive(Clone)]
+pub(crate) struct Service(pub Arc<Node>);
+
+impl Node {
+    /// Runs a task until it ends or the incarnation does.
+    pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        tokio::spawn(self.live.ended.clone().run_until_cancelled_owned(task));
+    }
+
+    pub fn ended(&self) -> impl Future<Output = ()> + use<> {
+        self.live.ended.clone().cancelled_owned()
+    }
+
+    pub fn cell(&self, name: &CellName) -> Option<Arc<Cell>> {
+        self.live.cells.lock().get(name).cloned()
+    }
+
+    pub fn cells(&self) -> Vec<Arc<Cell>> {
+        self.live.cells.lock().values().cloned().collect()
+    }
+
+    pub fn awake_cells(&self) -> Vec<Arc<Cell>> {
+        let mut awake = self.live.awake.lock();
+        awake.retain(|_, cell| cell.pages().is_some());
+        awake.values().cloned().collect()
+    }
+
+    /// Stops serving first, and only then lets the lease go.
+    pub async fn tear_down(&self) {
+        self.live.ended.cancel();
+        self.storage.stop();
+        self.live.awake.lock().clear();
+        for cell in std::mem::take(&mut *self.live.cells.lock()).into_values() {
+            cell.let_go();
+        }
+        self.lease.revoke().await;
+    }
+}

@@ -1,0 +1,144 @@
+//! Following the catalog: hosting what this node owns, and doing what each record asks.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use dunlin_catalog::{CellRecord, Change, Retirement};
+use dunlin_proto::CellName;
+use dunlin_storage::Error;
+
+use crate::cell::Cell;
+use crate::moves;
+use crate::node::Node;
+
+const FIRST_RETRY: Duration = Duration::from_millis(50);
+const LAST_RETRY: Duration = Duration::from_secs(5);
+
+pub(crate) async fn follow(node: Arc<Node>) {
+    let mut changes = node.view.changes();
+    let mut change = Change::Everything;
+    loop {
+        match change {
+            Change::Cell(name) => reconcile(&node, &name),
+            Change::Nodes => {}
+            Change::Everything => {
+                let mut names: Vec<CellName> = node.view.read().cells.keys().cloned().collect();
+                names.extend(node.live.cells.lock().keys().cloned());
+                names.iter().for_each(|name| reconcile(&node, name));
+            }
+        }
+        change = changes.next().await;
+    }
+}
+
+/// Makes the node's entry for one cell agree with the view.
+pub(crate) fn reconcile(node: &Arc<Node>, name: &CellName) {
+    let mut cells = node.live.cells.lock();
+    let record = node.view.read().cells.get(name).cloned();
+    let is_current = |cell: &Cell| {
+        record.as_ref().is_some_and(|now| now.created() == cell.created && now.epoch <= cell.epoch)
+    };
+    if cells.get(name).is_some_and(|cell| !is_current(cell))
+        && let Some(former) = cells.remove(name)
+    {
+        node.spawn(async move {
+            // If it left by a move, this waits for that to finish, and finds nothing to do.
+            let _no_duty = former.duties.lock().await;
+            former.shut().await;
+            former.let_go();
+        });
+    }
+    let Some(record) = record.filter(|record| record.owner == Some(node.incarnation)) else { return };
+    let cell = cells.entry(name.clone()).or_insert_with(|| Cell::new(name.clone(), &record, record.epoch));
+    *cell.limits.lock() = record.limits;
+    let has_duty = !record.opened || record.moving.is_some() || record.retiring.is_some();
+    if has_duty && !cell.duties_queued.swap(true, Ordering::AcqRel) {
+        node.spawn(do_duties(node.clone(), cell.clone()));
+    }
+}
+
+async fn do_duties(node: Arc<Node>, cell: Arc<Cell>) {
+    let mut last_move = cell.duties.lock().await;
+    cell.duties_queued.store(false, Ordering::Release);
+    let mut retry = FIRST_RETRY;
+    // Another pass follows each change of the record, so this one goes round only after a failure.
+    loop {
+        let record = node.view.read().cells.get(&cell.name).cloned();
+        let Some(record) =
+            record.filter(|record| is_ours(&node, &cell, record) && record.created() == cell.created)
+        else {
+            return;
+        };
+        let result = if let Some(retirement) = record.retiring {
+            retire(&node, &cell, retirement, record.opened).await
+        } else if let Some(intent) = record.moving.as_ref().filter(|intent| *last_move != Some(intent.id)) {
+            *last_move = Some(intent.id);
+            return node.live.departures.track_future(moves::depart(&node, &cell, intent)).await;
+        } else if !record.opened {
+            open(&node, &cell).await
+        } else {
+            return;
+        };
+        let Err(error) = result else { return };
+        let fault = error.to_string();
+        tracing::warn!(cell = %cell.name, error = fault, "cannot open or close the cell yet");
+        if record.fault.is_none() {
+            let _ = note(&node, &cell, |record| record.fault = Some(fault.clone())).await;
+        }
+        tokio::time::sleep(retry).await;
+        retry = LAST_RETRY.min(2 * retry);
+    }
+}
+
+fn is_ours(node: &Node, cell: &Cell, record: &CellRecord) -> bool {
+    (record.id, record.owner, record.epoch) == (cell.id, Some(node.incarnation), cell.epoch)
+}
+
+async fn note(node: &Node, cell: &Cell, change: impl Fn(&mut CellRecord) + Sync) -> anyhow::Result<()> {
+    let guarded = |record: &mut CellRecord| {
+        if is_ours(node, cell, record) {
+            change(record);
+        }
+    };
+    Ok(node.catalog.update_cell(&cell.name, guarded).await.map(drop)?)
+}
+
+/// Recovers a cell that has just been placed, without waiting for a client to ask for it.
+async fn open(node: &Node, cell: &Arc<Cell>) -> anyhow::Result<()> {
+    let _slot = node.live.background_opens.acquire().await?;
+    let phase = cell.gate.read().await;
+    if phase.admit().is_ok() {
+        cell.wake(node).await?;
+        drop(phase);
+        note(node, cell, |record| (record.opened, record.fault) = (true, None)).await?;
+    }
+    Ok(())
+}
+
+async fn retire(node: &Node, cell: &Arc<Cell>, retirement: Retirement, opened: bool) -> anyhow::Result<()> {
+    cell.shut().await;
+    // The record goes, and with it what it knows of earlier owners, so their logs are settled first.
+    if !opened && retirement == Retirement::Retain {
+        match cell.wake(node).await {
+            Ok(_) | Err(Error::Damaged { .. }) => {}
+            Err(error) => return Err(error.into()),
+        }
+    }
+    let closed = cell.close().await;
+    match retirement {
+        Retirement::Retain => closed?,
+        Retirement::Purge => {
+            cell.let_go();
+            node.storage.store().purge(&cell.name, cell.id).await?;
+        }
+    }
+    let record = node.catalog.cell(&cell.name).await?;
+    if let Some(record) =
+        record.filter(|record| is_ours(node, cell, record) && record.retiring == Some(retirement))
+    {
+        anyhow::ensure!(node.catalog.remove_cell(&cell.name, &record).await?, "its record has changed");
+    }
+    tracing::info!(cell = %cell.name, ?retirement, "retired");
+    Ok(())
+}

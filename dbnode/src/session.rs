@@ -1,0 +1,199 @@
+//! A session on this node: runs a gateway's requests, and says when their replies may be sent.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+
+use dunlin_engine::{Control, Pause, Session};
+use dunlin_proto::Version;
+use dunlin_proto::transport::BATCH_BYTES;
+use dunlin_proto::v1::reply::End;
+use dunlin_proto::v1::{Empty, Failure, Op, Outcome, Reply, op};
+use dunlin_storage::{CellPages, Turn};
+use parking_lot::Mutex;
+use tokio::sync::{Notify, mpsc};
+
+use crate::cell::{Cell, Phase};
+use crate::node::Node;
+
+pub(crate) struct Hosted {
+    pub id: u64,
+    pub cell: Arc<Cell>,
+    pub control: Arc<Control>,
+    /// Locked while an operation runs. `None` once the session is gone from this node.
+    pub engine: Mutex<Option<Session>>,
+    pub attachment: Mutex<Attachment>,
+    /// Held through each request.
+    pub request: tokio::sync::Mutex<()>,
+    pages: Arc<CellPages>,
+    running_since: Mutex<Option<Instant>>,
+    interrupted: Notify,
+}
+
+#[derive(Clone)]
+pub(crate) enum Attachment {
+    /// The link is known by its queue of replies.
+    Link(mpsc::Sender<Reply>),
+    /// It came with a move, and has waited for its gateway since then.
+    Awaited(Instant),
+    Closed,
+}
+
+/// How an operation that had to wait goes on.
+enum Next {
+    Run(Option<Turn>),
+    Refuse(Failure),
+}
+
+impl Hosted {
+    pub fn new(id: u64, cell: Arc<Cell>, engine: Session, attachment: Attachment) -> Arc<Self> {
+        Arc::new(Self {
+            id,
+            cell,
+            control: engine.control(),
+            pages: engine.pages(),
+            engine: Mutex::new(Some(engine)),
+            attachment: Mutex::new(attachment),
+            request: tokio::sync::Mutex::default(),
+            running_since: Mutex::default(),
+            interrupted: Notify::new(),
+        })
+    }
+
+    pub fn is_on(&self, link: &mpsc::Sender<Reply>) -> bool {
+        matches!(&*self.attachment.lock(), Attachment::Link(own) if own.same_channel(link))
+    }
+
+    pub fn running_for(&self) -> Option<Duration> {
+        self.running_since.lock().map(|since| since.elapsed())
+    }
+
+    /// Runs operations until one fails or the reply is full. `None` means that no reply may be sent,
+    /// because the node has failed.
+    pub async fn run(&self, node: &Node, link: &mpsc::Sender<Reply>, ops: &[Op]) -> Option<Reply> {
+        let _one_at_a_time = self.request.lock().await;
+        self.control.forget_cancel();
+        let mut reply = Reply { session: self.id, ..Reply::default() };
+        let mut must_be_durable = None;
+        let mut bytes = 0;
+        for op in ops.iter().filter_map(|op| op.kind.as_ref()) {
+            match self.run_op(node, link, op, &mut reply, &mut must_be_durable).await {
+                Ok(outcome) => {
+                    bytes += outcome.rows.len();
+                    let is_last = outcome.failure.is_some() || outcome.more || bytes >= BATCH_BYTES;
+                    reply.outcomes.push(outcome);
+                    if is_last {
+                        break;
+                    }
+                }
+                Err(end) => {
+                    reply.end = Some(end);
+                    break;
+                }
+            }
+        }
+        if let Some(version) = must_be_durable {
+            self.pages.durable(version).await.ok()?;
+        }
+        // Without the lease another node may own the cell, and what was read here may be stale.
+        node.lease.confirmed().await.ok()?;
+        Some(reply)
+    }
+
+    async fn run_op(
+        &self,
+        node: &Node,
+        link: &mpsc::Sender<Reply>,
+        op: &op::Kind,
+        reply: &mut Reply,
+        must_be_durable: &mut Option<Version>,
+    ) -> Result<Outcome, End> {
+        let mut next = Next::Run(None);
+        loop {
+            let pause = {
+                let phase = self.cell.gate.read().await;
+                phase.admit()?;
+                let mut engine = self.engine.lock();
+                let engine = engine.as_mut().filter(|_| self.is_on(link)).ok_or(End::Lost(Empty {}))?;
+                match self.step(node, engine, op, next) {
+                    Ok(outcome) => {
+                        *must_be_durable = engine.take_must_be_durable().or(*must_be_durable);
+                        reply.basis = engine.take_changed_basis().or(reply.basis.take());
+                        reply.in_transaction = engine.in_explicit_transaction();
+                        return Ok(outcome);
+                    }
+                    Err(pause) => pause,
+                }
+            };
+            // Waiting is done outside the gate, so that a queue of writers does not hold up a move.
+            next = match pause {
+                Pause::NeedsTurn => self.wait_for_turn().await,
+                Pause::Preempted => Next::Run(None),
+            };
+        }
+    }
+
+    fn step(&self, node: &Node, engine: &mut Session, op: &op::Kind, next: Next) -> Result<Outcome, Pause> {
+        let turn = match next {
+            Next::Run(turn) => turn,
+            Next::Refuse(failure) => return Ok(engine.refuse(failure)),
+        };
+        let started = Instant::now();
+        *self.running_since.lock() = Some(started);
+        engine.set_storage_limit(self.cell.limits.lock().storage_bytes);
+        let result = engine.run(op, turn);
+        *self.running_since.lock() = None;
+        let nanos = started.elapsed().as_nanos() as u64;
+        self.cell.count_operation(nanos);
+        node.metrics.busy_nanos.fetch_add(nanos, Ordering::Relaxed);
+        result
+    }
+
+    async fn wait_for_turn(&self) -> Next {
+        let interrupted = self.interrupted.notified();
+        if !self.control.is_canceled() {
+            tokio::select! {
+                turn = self.pages.turn() => return match turn {
+                    Ok(turn) => Next::Run(Some(turn)),
+                    Err(error) => Next::Refuse(dunlin_engine::storage_failure(&error)),
+                },
+                () = interrupted => {}
+            }
+        }
+        Next::Refuse(dunlin_engine::canceled())
+    }
+
+    /// Fails the running request.
+    pub fn interrupt(&self) {
+        self.control.cancel();
+        self.interrupted.notify_waiters();
+    }
+
+    /// Ends the session, and rolls its transaction back.
+    pub fn close(self: &Arc<Self>) {
+        *self.attachment.lock() = Attachment::Closed;
+        let mut sessions = self.cell.sessions.lock();
+        if sessions.get(&self.id).is_some_and(|session| Arc::ptr_eq(session, self)) {
+            sessions.remove(&self.id);
+        }
+        drop(sessions);
+        self.cell.upkeep.lock().last_used = Instant::now();
+        self.clone().evict();
+    }
+
+    /// Drops the connection, as soon as no statement runs on it.
+    pub fn evict(self: Arc<Self>) {
+        self.interrupt();
+        tokio::task::spawn_blocking(move || drop(self.engine.lock().take()));
+    }
+}
+
+impl Phase {
+    pub fn admit(&self) -> Result<(), End> {
+        match self {
+            Self::Serving => Ok(()),
+            Self::Moved(redirect) => Err(End::Moved(redirect.clone())),
+            Self::Closed => Err(End::NotOwner(Empty {})),
+        }
+    }
+}

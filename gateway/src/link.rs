@@ -1,0 +1,165 @@
+//! One stream to each node, shared by all the sessions that are there.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use anyhow::Context;
+use dunlin_catalog::View;
+use dunlin_proto::Incarnation;
+use dunlin_proto::transport::{self, MAX_MESSAGE_BYTES};
+use dunlin_proto::v1::reply::End;
+use dunlin_proto::v1::sessions_client::SessionsClient;
+use dunlin_proto::v1::{Empty, Replies, Reply, Request, Requests, Run, request};
+use futures::StreamExt;
+use parking_lot::Mutex;
+use tokio::sync::{OnceCell, mpsc, oneshot};
+use tonic::Streaming;
+
+use crate::session::Shared;
+
+const QUEUED_REQUESTS: usize = 1024;
+const OPEN_TIMEOUT: Duration = Duration::from_secs(1);
+
+/// Filled by one try at connecting, whose result all who waited for it share.
+type Attempt = Arc<OnceCell<Option<Arc<Link>>>>;
+
+pub(crate) struct Links {
+    view: View,
+    by_node: Mutex<HashMap<Incarnation, Attempt>>,
+}
+
+pub(crate) struct Link {
+    requests: mpsc::Sender<Request>,
+    /// `None` once the stream has ended.
+    sessions: Mutex<Option<HashMap<u64, Member>>>,
+}
+
+struct Member {
+    session: Weak<Shared>,
+    waiting: Option<oneshot::Sender<Reply>>,
+}
+
+pub(crate) enum LinkDown {
+    BeforeSending,
+    /// The node may have run the request.
+    InDoubt,
+}
+
+impl Links {
+    pub fn new(view: View) -> Self {
+        Self { view, by_node: Mutex::default() }
+    }
+
+    pub async fn to(&self, node: Incarnation, address: &str) -> Option<Arc<Link>> {
+        let attempt = {
+            let mut by_node = self.by_node.lock();
+            by_node.retain(|_, attempt| {
+                attempt.get().is_none_or(|link| link.as_ref().is_some_and(|link| link.is_up()))
+            });
+            by_node.entry(node).or_default().clone()
+        };
+        let open = async || {
+            let opened =
+                tokio::time::timeout(OPEN_TIMEOUT, Link::open(self.view.clone(), node, address)).await;
+            opened
+                .context("no answer")
+                .flatten()
+                .inspect_err(|error| tracing::debug!(address, %error, "no link"))
+                .ok()
+        };
+        attempt.get_or_init(open).await.clone()
+    }
+
+    /// The session may have come through another gateway, so every node is told.
+    pub async fn cancel(&self, session: u64) {
+        let nodes: Vec<_> =
+            self.view.read().nodes.iter().map(|(id, node)| (*id, node.address.clone())).collect();
+        let tell = nodes.iter().map(async |(node, address)| {
+            if let Some(link) = self.to(*node, address).await {
+                let _ =
+                    link.requests.try_send(Request { session, kind: Some(request::Kind::Cancel(Empty {})) });
+            }
+        });
+        futures::future::join_all(tell).await;
+    }
+}
+
+impl Link {
+    async fn open(view: View, node: Incarnation, address: &str) -> anyhow::Result<Arc<Self>> {
+        let mut client = SessionsClient::new(transport::connect(address).await?)
+            .max_decoding_message_size(MAX_MESSAGE_BYTES);
+        let (requests, queue) = mpsc::channel(QUEUED_REQUESTS);
+        let replies =
+            client.link(transport::batches(queue).map(|requests| Requests { requests })).await?.into_inner();
+        let link = Arc::new(Self { requests, sessions: Mutex::new(Some(HashMap::new())) });
+        let reader = link.clone();
+        tokio::spawn(async move {
+            // A frozen node closes nothing, but its lease runs out.
+            tokio::select! {
+                () = reader.deliver(replies) => {}
+                () = view.node_gone(node) => {}
+            }
+            let members = reader.sessions.lock().take().unwrap_or_default();
+            members
+                .into_values()
+                .filter_map(|member| member.session.upgrade())
+                .for_each(|session| session.follow(&reader, None));
+        });
+        Ok(link)
+    }
+
+    async fn deliver(self: &Arc<Self>, mut replies: Streaming<Replies>) {
+        while let Ok(Some(batch)) = replies.message().await {
+            let mut sessions = self.sessions.lock();
+            for reply in batch.replies {
+                let Some(member) = sessions.as_mut().and_then(|sessions| sessions.get_mut(&reply.session))
+                else {
+                    continue;
+                };
+                if !reply.notice {
+                    if let Some(waiting) = member.waiting.take() {
+                        // Nobody listens if the client has been cut off meanwhile.
+                        let _ = waiting.send(reply);
+                    }
+                } else if let (Some(session), Some(End::Moved(redirect))) =
+                    (member.session.upgrade(), reply.end)
+                {
+                    session.follow(self, Some(redirect));
+                }
+            }
+        }
+    }
+
+    pub fn is_up(&self) -> bool {
+        self.sessions.lock().is_some()
+    }
+
+    pub async fn call(&self, id: u64, session: &Arc<Shared>, run: Run) -> Result<Reply, LinkDown> {
+        let (waiting, reply) = oneshot::channel();
+        let member = Member { session: Arc::downgrade(session), waiting: Some(waiting) };
+        self.sessions.lock().as_mut().ok_or(LinkDown::BeforeSending)?.insert(id, member);
+        let send = async {
+            let request = Request { session: id, kind: Some(request::Kind::Run(run)) };
+            if self.requests.send(request).await.is_ok() {
+                std::future::pending().await
+            }
+        };
+        // The queue of a frozen node stays full, so the end of the link has to end that wait too.
+        tokio::select! {
+            biased;
+            () = send => Err(LinkDown::BeforeSending),
+            reply = reply => reply.map_err(|_| LinkDown::InDoubt),
+        }
+    }
+
+    /// Has the node forget the session. Anything sent for it later arrives after this.
+    pub async fn leave(&self, id: u64) {
+        let was_member = self.sessions.lock().as_mut().and_then(|sessions| sessions.remove(&id)).is_some();
+        if was_member {
+            let close =
+                self.requests.send(Request { session: id, kind: Some(request::Kind::Close(Empty {})) });
+            let _ = tokio::time::timeout(Duration::from_secs(10), close).await;
+        }
+    }
+}

@@ -1,0 +1,171 @@
+//! A logged-in client: read a batch of messages, plan it, answer it.
+
+use std::collections::VecDeque;
+
+use dunlin_proto::sqlstate;
+use dunlin_proto::transport::{BATCH_BYTES, MAX_VALUE_BYTES};
+use dunlin_proto::v1::Failure;
+use pgwire::messages::PgWireFrontendMessage as Frontend;
+
+use super::plan::{Command, Planner, Transaction};
+use super::respond::Responder;
+use super::settings::Settings;
+use super::socket::{Hangup, Received, Socket, violation};
+use super::{lexer, shutting_down};
+use crate::Gateway;
+use crate::session::Session;
+
+/// What a statement in a trigger's body, or the body's end, begins with.
+const TRIGGER_BODY_WORDS: &[&str] =
+    &["select", "insert", "update", "delete", "replace", "with", "values", "end"];
+
+struct Connection<'a> {
+    gateway: &'a Gateway,
+    responder: Responder<'a>,
+    planner: Planner,
+    commands: VecDeque<Command>,
+    /// After an error, everything up to the next Sync is dropped.
+    is_skipping: bool,
+    /// The pieces so far of a CREATE TRIGGER that psql has cut at its inner semicolons.
+    partial_trigger: Option<String>,
+}
+
+pub(super) async fn converse(
+    gateway: &Gateway,
+    socket: &mut Socket,
+    session: &Session,
+    settings: Settings,
+) -> Result<(), Hangup> {
+    let mut connection = Connection {
+        gateway,
+        responder: Responder { socket, session, settings },
+        planner: Planner::default(),
+        commands: VecDeque::new(),
+        is_skipping: false,
+        partial_trigger: None,
+    };
+    loop {
+        connection.read_batch().await?;
+        connection.answer_batch().await?;
+        connection.responder.socket.flush().await?;
+    }
+}
+
+impl Connection<'_> {
+    /// Reads until the client expects an answer, or there is a message's worth for the node.
+    async fn read_batch(&mut self) -> Result<(), Hangup> {
+        let mut bytes = 0;
+        while bytes < BATCH_BYTES {
+            let is_idle = self.planner.transaction == Transaction::None && self.commands.is_empty();
+            let received = tokio::select! {
+                biased;
+                () = self.gateway.stopping.cancelled(), if is_idle => return Err(shutting_down()),
+                received = self.responder.socket.receive() => received?,
+            };
+            bytes += received.bytes;
+            if self.queue(received)? {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// Returns whether the message ends a batch.
+    fn queue(&mut self, received: Received) -> Result<bool, Hangup> {
+        let garbled = || {
+            Command::Invalid(Failure::new(
+                sqlstate::CHARACTER_NOT_IN_REPERTOIRE,
+                "invalid byte sequence for encoding \"UTF8\"",
+            ))
+        };
+        let command = match received.message {
+            Frontend::Query(query) => {
+                if received.is_garbled {
+                    self.commands.push_back(garbled());
+                } else {
+                    self.queue_script(query.query);
+                }
+                Command::Sync
+            }
+            Frontend::Parse(_) if received.is_garbled => garbled(),
+            Frontend::Parse(parse) => Command::Parse(parse),
+            Frontend::Bind(bind) => Command::Bind(bind),
+            Frontend::Describe(describe) => match describe.target_type {
+                b'S' => Command::DescribeStatement(describe.name.unwrap_or_default()),
+                _ => Command::DescribePortal(describe.name.unwrap_or_default()),
+            },
+            Frontend::Close(close) => match close.target_type {
+                b'S' => Command::CloseStatement(close.name.unwrap_or_default()),
+                _ => Command::ClosePortal(close.name.unwrap_or_default()),
+            },
+            Frontend::Execute(execute) => Command::Execute {
+                portal: execute.name.unwrap_or_default(),
+                max_rows: execute.max_rows.max(0) as u32,
+            },
+            Frontend::Sync(_) => Command::Sync,
+            Frontend::Flush(_) => return Ok(true),
+            // What a client had already sent for a COPY that was refused.
+            Frontend::CopyData(_) | Frontend::CopyDone(_) | Frontend::CopyFail(_) => return Ok(false),
+            Frontend::Terminate(_) => return Err(Hangup::Silent),
+            _ => return Err(violation("unexpected message")),
+        };
+        let is_sync = matches!(command, Command::Sync);
+        self.commands.push_back(command);
+        Ok(is_sync)
+    }
+
+    fn queue_script(&mut self, mut sql: String) {
+        let continues = self.partial_trigger.is_some();
+        if let Some(start) = self.partial_trigger.take() {
+            let fits = lexer::tokens(&sql).next().is_none_or(|first| first.is_any(TRIGGER_BODY_WORDS));
+            if !fits || start.len() + sql.len() > MAX_VALUE_BYTES {
+                let failure = Failure::new(
+                    sqlstate::SYNTAX_ERROR,
+                    "the CREATE TRIGGER before this statement has no END",
+                );
+                return self.commands.push_back(Command::Invalid(failure));
+            }
+            sql = format!("{start}\n{sql}");
+        }
+        let mut script = lexer::split(&sql);
+        let is_psql = self.responder.settings.get("application_name") == Ok("psql");
+        if is_psql
+            && script.ends_inside_trigger
+            && script.statements.len() == 1
+            && script.statements[0].ends_with(';')
+        {
+            self.partial_trigger = script.statements.pop().map(str::to_owned);
+            if !continues {
+                self.responder.socket.put_failure(
+                    "NOTICE",
+                    &Failure::new("00000", "reading the trigger's body up to its END"),
+                );
+            }
+        }
+        if script.statements.is_empty() {
+            script.statements.push("");
+        }
+        self.commands.extend(script.statements.into_iter().map(|text| Command::Simple(text.to_owned())));
+    }
+
+    async fn answer_batch(&mut self) -> Result<(), Hangup> {
+        let ends_with_sync = matches!(self.commands.back(), Some(Command::Sync));
+        loop {
+            if self.is_skipping {
+                self.commands.clear();
+                self.commands.extend(ends_with_sync.then_some(Command::Sync));
+                self.is_skipping = !ends_with_sync;
+            }
+            if self.commands.is_empty() {
+                return Ok(());
+            }
+            let steps = self.planner.plan(&mut self.commands);
+            if let Some(steps) = self.responder.run(steps).await? {
+                self.is_skipping = true;
+                if self.planner.fail(steps) {
+                    self.responder.session.discard().await?;
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,130 @@
+//! Just enough of SQL's lexical rules to find where statements end and what they begin with.
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Token<'a> {
+    pub text: &'a str,
+    pub start: usize,
+}
+
+impl Token<'_> {
+    pub fn is(&self, word: &str) -> bool {
+        self.text.eq_ignore_ascii_case(word)
+    }
+
+    pub fn is_any(&self, words: &[&str]) -> bool {
+        words.iter().any(|word| self.is(word))
+    }
+
+    fn end(&self) -> usize {
+        self.start + self.text.len()
+    }
+
+    /// The text of a word, string or quoted name.
+    pub fn unquoted(&self) -> String {
+        match self.text.chars().next() {
+            Some(quote @ ('\'' | '"')) => {
+                let inner = self.text[1..].strip_suffix(quote).unwrap_or(&self.text[1..]);
+                inner.replace(&format!("{quote}{quote}"), &quote.to_string())
+            }
+            _ => self.text.to_owned(),
+        }
+    }
+}
+
+/// Words, numbers, `$n`, quoted text, and single marks. Skips white space and comments.
+pub(super) fn tokens(sql: &str) -> impl Iterator<Item = Token<'_>> + Clone {
+    let bytes = sql.as_bytes();
+    let past =
+        move |from: usize, end: &str| sql[from..].find(end).map_or(sql.len(), |at| from + at + end.len());
+    let is_word = |byte: &u8| byte.is_ascii_alphanumeric() || matches!(byte, b'_' | b'$' | 0x80..);
+    let mut at = 0;
+    std::iter::from_fn(move || {
+        loop {
+            let start = at;
+            let (end, is_token) = match bytes.get(start..)? {
+                [] => return None,
+                [b'-', b'-', ..] => (past(start + 2, "\n"), false),
+                [b'/', b'*', ..] => (past(start + 2, "*/"), false),
+                [0xef, 0xbb, 0xbf, ..] => (start + 3, false),
+                [byte, ..] if byte.is_ascii_whitespace() => (start + 1, false),
+                [quote @ (b'\'' | b'"' | b'`'), ..] => {
+                    let mark = &sql[start..=start];
+                    let mut end = past(start + 1, mark);
+                    while bytes.get(end) == Some(quote) {
+                        end = past(end + 1, mark);
+                    }
+                    (end, true)
+                }
+                [b'[', ..] => (past(start + 1, "]"), true),
+                rest => (start + rest.iter().take_while(|byte| is_word(byte)).count().max(1), true),
+            };
+            at = end;
+            if is_token {
+                return Some(Token { text: &sql[start..end], start });
+            }
+        }
+    })
+}
+
+#[derive(Debug, Default, PartialEq, Eq)]
+pub(super) struct Script<'a> {
+    pub statements: Vec<&'a str>,
+    /// The last is a CREATE TRIGGER that has not come to its END.
+    pub ends_inside_trigger: bool,
+}
+
+/// Splits at semicolons, except those in a trigger's body, which ends at `; END`.
+pub(super) fn split(sql: &str) -> Script<'_> {
+    let mut script = Script::default();
+    let mut tokens = tokens(sql);
+    while let Some(first) = tokens.find(|token| token.text != ";") {
+        let is_trigger = first.is("create") && {
+            let mut next = tokens.clone().skip_while(|token| token.is_any(&["temp", "temporary"]));
+            next.next().is_some_and(|token| token.is("trigger"))
+        };
+        let (mut last, mut in_body) = (first, false);
+        for token in tokens.by_ref() {
+            if token.text == ";" && !in_body {
+                break;
+            }
+            in_body = is_trigger && (token.is("begin") || in_body && !(token.is("end") && last.text == ";"));
+            last = token;
+        }
+        script.statements.push(&sql[first.start..last.end()]);
+        script.ends_inside_trigger = in_body;
+    }
+    script
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    #[test]
+    fn semicolons_in_quotes_and_comments_end_nothing() {
+        let sql = "\u{feff}select ';''x;', \"a;b\", [c;d] -- e;f\r\n/* g; */ from t;; select 2 ; -- the end";
+        assert_eq!(
+            split(sql).statements,
+            ["select ';''x;', \"a;b\", [c;d] -- e;f\r\n/* g; */ from t", "select 2"]
+        );
+    }
+
+    #[test]
+    fn a_trigger_is_one_statement() {
+        let trigger = "CREATE TEMP TRIGGER t AFTER INSERT ON a BEGIN SELECT CASE 1 WHEN 1 THEN 2 END; DELETE FROM b; END";
+        assert_eq!(split(&format!("{trigger}; select 1")).statements, [trigger, "select 1"]);
+        assert!(!split(trigger).ends_inside_trigger);
+        assert!(split("create trigger t after insert on a begin delete from b;").ends_inside_trigger);
+    }
+
+    proptest! {
+        #[test]
+        fn splitting_any_text_loses_no_token(sql in "(create trigger|begin|end|[;'\"`\\[\\]/*\\-\n a$1é\u{feff}]){0,40}") {
+            let words = |sql| tokens(sql).map(|token| token.text).filter(|text| *text != ";");
+            let script = split(&sql);
+            prop_assert!(script.statements.iter().flat_map(|sql| words(sql)).eq(words(&sql)));
+        }
+    }
+}

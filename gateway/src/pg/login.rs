@@ -1,0 +1,136 @@
+//! Start-up and SCRAM-SHA-256. The database name picks the cell.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::BufMut;
+use dunlin_catalog::Verifier;
+use dunlin_proto::v1::Failure;
+use dunlin_proto::{CellId, CellName, sqlstate};
+use pgwire::api::auth::sasl::scram::{ScramSecret, ScramServerAuth};
+use pgwire::messages::PgWireFrontendMessage as Frontend;
+use pgwire::messages::response::{ReadyForQuery, TransactionStatus};
+use pgwire::messages::startup::{
+    Authentication, BackendKeyData, NegotiateProtocolVersion, ParameterStatus, PasswordMessageFamily,
+    SecretKey, Startup,
+};
+
+use super::settings::Settings;
+use super::socket::{Hangup, Socket, violation};
+use crate::Gateway;
+use crate::session::Session;
+
+const LOGIN_PATIENCE: Duration = Duration::from_secs(10);
+const PROTOCOL_3_0: i32 = 3 << 16;
+
+pub(super) async fn log_in(
+    gateway: &Arc<Gateway>,
+    socket: &mut Socket,
+) -> Result<(Session, Settings), Hangup> {
+    let identify = async {
+        let startup = start_up(gateway, socket).await?;
+        let cell = authenticate(gateway, socket, &startup).await?;
+        Ok::<_, Hangup>((startup, cell))
+    };
+    let (startup, (name, id)) =
+        tokio::time::timeout(LOGIN_PATIENCE, identify).await.map_err(|_| Hangup::Silent)??;
+    socket.put(Authentication::Ok);
+    let settings = Settings::at_startup(&startup.parameters)?;
+    let session = Session::open(gateway.clone(), name, id).await?;
+
+    for (name, value) in settings.reported() {
+        socket.put(ParameterStatus::new(name.to_owned(), value.to_owned()));
+    }
+    socket.put(BackendKeyData::new((session.id() >> 32) as i32, SecretKey::I32(session.id() as i32)));
+    socket.put(ReadyForQuery::new(TransactionStatus::Idle));
+    socket.flush().await?;
+    socket.logged_in();
+    Ok((session, settings))
+}
+
+async fn start_up(gateway: &Gateway, socket: &mut Socket) -> Result<Startup, Hangup> {
+    // A client may ask for GSS encryption and then for TLS before it starts.
+    for _ in 0..3 {
+        match socket.receive().await?.message {
+            Frontend::SslNegotiation(_) => {
+                socket.output.put_u8(b'N');
+                socket.flush().await?;
+            }
+            Frontend::CancelRequest(request) => {
+                if let SecretKey::I32(secret) = request.secret_key {
+                    gateway
+                        .links
+                        .cancel(u64::from(request.pid as u32) << 32 | u64::from(secret as u32))
+                        .await;
+                }
+                return Err(Hangup::Silent);
+            }
+            Frontend::Startup(startup) if startup.protocol_number_major == 3 => {
+                let extensions: Vec<_> =
+                    startup.parameters.keys().filter(|name| name.starts_with("_pq_.")).cloned().collect();
+                if startup.protocol_number_minor > 0 || !extensions.is_empty() {
+                    socket.put(NegotiateProtocolVersion::new(PROTOCOL_3_0, extensions));
+                }
+                return Ok(startup);
+            }
+            _ => break,
+        }
+    }
+    Err(violation("expected a startup message of protocol version 3"))
+}
+
+/// An unknown cell goes through the same exchange as a wrong password, and ends in the same words.
+async fn authenticate(
+    gateway: &Gateway,
+    socket: &mut Socket,
+    startup: &Startup,
+) -> Result<(CellName, CellId), Hangup> {
+    let user =
+        startup.parameters.get("user").ok_or_else(|| violation("the startup message names no user"))?;
+    let database = startup.parameters.get("database").filter(|name| !name.is_empty()).unwrap_or(user);
+    let cell = database.parse::<CellName>().ok().and_then(|name| {
+        let record = gateway.view.read().cells.get(&name).cloned()?;
+        Some((name, record))
+    });
+    let decoy =
+        || Verifier::unmatchable(&ring::hmac::sign(&gateway.decoy_key, database.as_bytes()).as_ref()[..16]);
+    let Verifier { iterations, salt, stored_key, server_key } =
+        cell.as_ref().map_or_else(decoy, |(_, cell)| cell.verifier.clone());
+    let secret =
+        ScramSecret::Verifier { salt, iterations: iterations.get() as usize, stored_key, server_key };
+
+    let first = ask(socket, Authentication::SASL(vec!["SCRAM-SHA-256".into()])).await?;
+    let first = first.into_sasl_initial_response().map_err(violation)?.data.unwrap_or_default();
+    let (challenge, waiting) =
+        ScramServerAuth::new().on_client_first_message_with_secret(&first, secret).map_err(violation)?;
+    let proof = ask(socket, Authentication::SASLContinue(challenge.into()))
+        .await?
+        .into_sasl_response()
+        .map_err(violation)?;
+    // A wrong proof comes back as a message too: `e=...`, where a signature is `v=...`.
+    let signature = waiting.on_client_final_message(&proof.data).ok().filter(|last| last.starts_with("v="));
+    match (signature, cell) {
+        (Some(signature), Some((name, record))) if user == database => {
+            socket.put(Authentication::SASLFinal(signature.into()));
+            Ok((name, record.id))
+        }
+        _ => {
+            gateway.metrics.failed_logins.inc();
+            Err(Failure::new(
+                sqlstate::INVALID_PASSWORD,
+                format!("password authentication failed for user \"{user}\""),
+            )
+            .into())
+        }
+    }
+}
+
+async fn ask(socket: &mut Socket, question: Authentication) -> Result<PasswordMessageFamily, Hangup> {
+    socket.put(question);
+    socket.flush().await?;
+    match socket.receive().await?.message {
+        Frontend::PasswordMessageFamily(answer) => Ok(answer),
+        Frontend::Terminate(_) => Err(Hangup::Silent),
+        _ => Err(violation("expected a SASL response")),
+    }
+}

@@ -1,0 +1,428 @@
+//! Turning a client's messages into steps, with PostgreSQL's rules for transactions.
+//!
+//! Steps are planned as if each will succeed, so that a whole pipeline can go to the node in one
+//! message. Each carries what is needed to put things right if it fails or is never reached.
+
+use std::collections::{HashMap, VecDeque};
+use std::sync::Arc;
+
+use dunlin_proto::sqlstate;
+use dunlin_proto::v1::{self, Empty, Failure, op};
+use pgwire::messages::extendedquery::{Bind, Parse};
+
+use super::params;
+use super::prepared::{Portal, Prepared, Progress};
+use super::statement::Kind;
+
+const MAX_STATEMENTS: usize = 10_000;
+const MAX_PORTALS: usize = 1000;
+const MAX_KEPT_BYTES: usize = 256 << 20;
+/// Steps planned at a time, so that a long script is not copied whole into each request.
+const MAX_STEPS: usize = 256;
+
+/// A client's message, or one statement of a simple query.
+pub(super) enum Command {
+    Simple(String),
+    Parse(Parse),
+    Bind(Bind),
+    DescribeStatement(String),
+    DescribePortal(String),
+    Execute {
+        portal: String,
+        max_rows: u32,
+    },
+    CloseStatement(String),
+    ClosePortal(String),
+    Invalid(Failure),
+    /// Also the end of a simple query.
+    Sync,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(super) enum Transaction {
+    #[default]
+    None,
+    /// Several statements up to a Sync, which commit together.
+    Implicit,
+    Explicit {
+        read_only: bool,
+    },
+    Failed {
+        read_only: bool,
+    },
+}
+
+pub(super) struct Step {
+    pub op: Option<op::Kind>,
+    pub answer: Answer,
+    pub may_commit: bool,
+    /// The state that a failure of this step starts from.
+    pub before: Transaction,
+    /// The statements that it replaced or removed.
+    pub undo: Vec<(String, Option<Arc<Prepared>>)>,
+}
+
+pub(super) enum Answer {
+    Nothing,
+    Parsed,
+    Bound,
+    Closed,
+    StatementDescription(Arc<Prepared>),
+    PortalDescription(Arc<Portal>),
+    Rows {
+        portal: Arc<Portal>,
+        describe: Describe,
+        max_rows: u32,
+    },
+    Tag(String),
+    /// A warning, and then a tag.
+    Futile(Failure, &'static str),
+    Fail(Failure),
+    Ready(Transaction),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Describe {
+    No,
+    Asked,
+    /// A simple query describes its rows, if it has any.
+    IfRows,
+}
+
+#[derive(Default)]
+pub(super) struct Planner {
+    pub transaction: Transaction,
+    /// The open transaction has run more than queries.
+    may_have_written: bool,
+    statements: HashMap<String, Arc<Prepared>>,
+    portals: HashMap<String, Arc<Portal>>,
+    statement_bytes: usize,
+    last_cursor: u32,
+    steps: Vec<Step>,
+}
+
+fn sql(text: &str) -> Option<op::Kind> {
+    Some(op::Kind::Execute(v1::Execute { sql: text.to_owned(), ..Default::default() }))
+}
+
+const ROLLBACK: Option<op::Kind> = Some(op::Kind::Rollback(Empty {}));
+
+impl Planner {
+    /// Plans commands from the front, up to one whose outcome the next may depend on.
+    pub fn plan(&mut self, commands: &mut VecDeque<Command>) -> Vec<Step> {
+        while self.steps.len() < MAX_STEPS
+            && let Some(command) = commands.pop_front()
+        {
+            if let Err(failure) = self.plan_command(command, commands) {
+                self.push(None, Answer::Fail(failure));
+            }
+            if matches!(
+                self.steps.last(),
+                Some(Step { answer: Answer::Fail(_) | Answer::Rows { max_rows: 1.., .. }, .. })
+            ) {
+                break;
+            }
+        }
+        std::mem::take(&mut self.steps)
+    }
+
+    /// Takes back `steps`, the first of which failed. Returns whether the node has to roll back.
+    pub fn fail(&mut self, steps: Vec<Step>) -> bool {
+        let before = steps.first().map_or(self.transaction, |step| step.before);
+        for (name, earlier) in steps.into_iter().flat_map(|step| step.undo).rev() {
+            self.replace_statement(name, earlier);
+        }
+        self.transaction = match before {
+            Transaction::Explicit { read_only } | Transaction::Failed { read_only } => {
+                Transaction::Failed { read_only }
+            }
+            Transaction::None | Transaction::Implicit => Transaction::None,
+        };
+        // A COMMIT that was planned and not reached has reset this.
+        self.may_have_written = self.transaction != Transaction::None;
+        if self.transaction == Transaction::None {
+            self.portals.clear();
+        }
+        self.transaction == Transaction::None
+    }
+
+    fn push(&mut self, op: Option<op::Kind>, answer: Answer) -> &mut Step {
+        self.steps.push_mut(Step {
+            op,
+            answer,
+            may_commit: false,
+            before: self.transaction,
+            undo: Vec::new(),
+        })
+    }
+
+    fn plan_command(&mut self, command: Command, rest: &mut VecDeque<Command>) -> Result<(), Failure> {
+        match command {
+            Command::Simple(text) => {
+                let portal =
+                    Portal::new(Prepared::new(&text, Vec::new())?, Default::default(), Vec::new(), 0);
+                self.execute(portal, Describe::IfRows, 0, rest)?;
+            }
+            Command::Parse(parse) => self.parse(parse, rest)?,
+            Command::Bind(bind) => self.bind(bind)?,
+            Command::DescribeStatement(name) => {
+                let prepared = self.statement(&name)?;
+                self.push(describe_op(&prepared), Answer::StatementDescription(prepared));
+            }
+            Command::DescribePortal(name) => match (self.portal(&name)?, rest.front()) {
+                // Described by its first rows, so that expressions get their real types.
+                (portal, Some(&Command::Execute { portal: ref next, max_rows })) if *next == name => {
+                    rest.pop_front();
+                    self.execute(portal, Describe::Asked, max_rows, rest)?;
+                }
+                (portal, _) => {
+                    self.push(describe_op(&portal.prepared), Answer::PortalDescription(portal));
+                }
+            },
+            Command::Execute { portal, max_rows } => {
+                self.execute(self.portal(&portal)?, Describe::No, max_rows, rest)?
+            }
+            Command::CloseStatement(name) => {
+                let undo = self.replace_statement(name, None);
+                self.push(None, Answer::Closed).undo.push(undo);
+            }
+            Command::ClosePortal(name) => {
+                self.close_portal(&name);
+                self.push(None, Answer::Closed);
+            }
+            Command::Invalid(failure) => return Err(failure),
+            Command::Sync => {
+                match self.transaction {
+                    Transaction::Implicit => self.end_transaction(true, Answer::Nothing),
+                    Transaction::None if self.portals.values().any(|portal| portal.is_suspended()) => {
+                        self.end_transaction(false, Answer::Nothing);
+                    }
+                    Transaction::None => self.portals.clear(),
+                    Transaction::Explicit { .. } | Transaction::Failed { .. } => {}
+                }
+                self.push(None, Answer::Ready(self.transaction));
+            }
+        }
+        Ok(())
+    }
+
+    fn parse(&mut self, parse: Parse, rest: &VecDeque<Command>) -> Result<(), Failure> {
+        let name = parse.name.unwrap_or_default();
+        let prepared = Prepared::parse(&parse.query, parse.type_oids)?;
+        self.check_usable(&prepared.kind)?;
+        if !name.is_empty() && self.statements.contains_key(&name) {
+            return Err(Failure::new(
+                sqlstate::DUPLICATE_PREPARED_STATEMENT,
+                format!("prepared statement \"{name}\" already exists"),
+            ));
+        }
+        if self.statements.len() >= MAX_STATEMENTS || self.statement_bytes > MAX_KEPT_BYTES {
+            return Err(Failure::new(
+                sqlstate::PROGRAM_LIMIT_EXCEEDED,
+                "this session has too many prepared statements",
+            ));
+        }
+        // The node checks the statement now, unless it is about to be described or run anyway.
+        let is_used_next =
+            name.is_empty() && matches!(rest.front(), Some(Command::Bind(_) | Command::DescribeStatement(_)));
+        let op = describe_op(&prepared).filter(|_| !is_used_next);
+        let undo = self.replace_statement(name, Some(prepared));
+        self.push(op, Answer::Parsed).undo.push(undo);
+        Ok(())
+    }
+
+    fn bind(&mut self, bind: Bind) -> Result<(), Failure> {
+        let prepared = self.statement(bind.statement_name.as_deref().unwrap_or_default())?;
+        let args = params::pack(&prepared.parameter_types, &bind.parameter_format_codes, &bind.parameters)?;
+        let name = bind.portal_name.unwrap_or_default();
+        self.close_portal(&name);
+        let kept: usize =
+            self.portals.values().map(|portal| portal.args.len() + portal.prepared.sql.len()).sum();
+        if self.portals.len() >= MAX_PORTALS || kept > MAX_KEPT_BYTES {
+            return Err(Failure::new(
+                sqlstate::PROGRAM_LIMIT_EXCEEDED,
+                "this transaction has too many portals",
+            ));
+        }
+        self.last_cursor = self.last_cursor.checked_add(1).unwrap_or(1);
+        self.portals
+            .insert(name, Portal::new(prepared, args, bind.result_column_format_codes, self.last_cursor));
+        self.push(None, Answer::Bound);
+        Ok(())
+    }
+
+    fn execute(
+        &mut self,
+        portal: Arc<Portal>,
+        describe: Describe,
+        max_rows: u32,
+        rest: &VecDeque<Command>,
+    ) -> Result<(), Failure> {
+        let prepared = portal.prepared.clone();
+        let kind = &prepared.kind;
+        self.check_usable(kind)?;
+        let progress = std::mem::replace(&mut *portal.progress.lock(), Progress::Done);
+        let op = match progress {
+            Progress::Fresh if kind.runs_on_node() => {
+                self.admit(kind, max_rows > 0 || !is_last_before_sync(rest))?;
+                let (sql, args, cursor) = (prepared.sql.clone(), portal.args.clone(), portal.cursor);
+                Some(op::Kind::Execute(v1::Execute { sql, args, cursor, max_rows }))
+            }
+            Progress::Fresh
+                if matches!(
+                    kind,
+                    Kind::Begin { .. } | Kind::Commit | Kind::Rollback | Kind::Deallocate(_)
+                ) =>
+            {
+                if describe == Describe::Asked {
+                    self.push(None, Answer::PortalDescription(portal));
+                }
+                return self.control(kind);
+            }
+            Progress::Suspended(_) => {
+                *portal.progress.lock() = progress;
+                Some(op::Kind::Fetch(v1::Fetch { cursor: portal.cursor, max_rows }))
+            }
+            Progress::Fresh | Progress::Done => None,
+        };
+        let may_write = op.is_some() && *kind != Kind::Query;
+        let may_commit = may_write && self.transaction == Transaction::None;
+        self.may_have_written |= may_write && !may_commit;
+        self.push(op, Answer::Rows { portal, describe, max_rows }).may_commit = may_commit;
+        if let (Kind::RollbackTo, Transaction::Failed { read_only }) = (kind, self.transaction) {
+            self.transaction = Transaction::Explicit { read_only };
+        }
+        Ok(())
+    }
+
+    /// Checks a statement against the transaction, and opens an implicit one if `has_company`.
+    fn admit(&mut self, kind: &Kind, has_company: bool) -> Result<(), Failure> {
+        match (self.transaction, kind) {
+            (Transaction::None | Transaction::Implicit, Kind::Savepoint(_) | Kind::RollbackTo) => {
+                Err(Failure::new(
+                    sqlstate::NO_ACTIVE_SQL_TRANSACTION,
+                    "savepoints can only be used in transaction blocks",
+                ))
+            }
+            (Transaction::Explicit { read_only: true }, Kind::Change(_) | Kind::Other(_)) => Err(
+                Failure::new(sqlstate::READ_ONLY_SQL_TRANSACTION, "cannot write in a read-only transaction"),
+            ),
+            (Transaction::None, Kind::Query | Kind::Change(_) | Kind::Other(_)) if has_company => {
+                self.push(sql("BEGIN"), Answer::Nothing);
+                self.transaction = Transaction::Implicit;
+                Ok(())
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn control(&mut self, kind: &Kind) -> Result<(), Failure> {
+        let tag = Answer::Tag(kind.tag(0, 0));
+        let futile = |code, message, tag| Answer::Futile(Failure::new(code, message), tag);
+        match (kind, self.transaction) {
+            (Kind::Begin { .. }, Transaction::Explicit { .. }) => {
+                self.push(
+                    None,
+                    futile(
+                        sqlstate::ACTIVE_SQL_TRANSACTION,
+                        "there is already a transaction in progress",
+                        "BEGIN",
+                    ),
+                );
+            }
+            (&Kind::Begin { immediate, read_only }, before) => {
+                let op = sql(if immediate { "BEGIN IMMEDIATE" } else { "BEGIN" });
+                self.push(op.filter(|_| before == Transaction::None), tag);
+                self.transaction = Transaction::Explicit { read_only };
+            }
+            (Kind::Deallocate(name), _) => {
+                let names = match name {
+                    Some(name) => self.statement(name).map(|_| vec![name.clone()])?,
+                    None => self.statements.keys().filter(|name| !name.is_empty()).cloned().collect(),
+                };
+                let undo = names.into_iter().map(|name| self.replace_statement(name, None)).collect();
+                self.push(None, tag).undo = undo;
+            }
+            (_, Transaction::None) => {
+                let tag = if *kind == Kind::Commit { "COMMIT" } else { "ROLLBACK" };
+                self.push(
+                    None,
+                    futile(sqlstate::NO_ACTIVE_SQL_TRANSACTION, "there is no transaction in progress", tag),
+                );
+            }
+            (Kind::Commit, Transaction::Implicit | Transaction::Explicit { .. }) => {
+                self.end_transaction(true, tag)
+            }
+            _ => self.end_transaction(false, Answer::Tag("ROLLBACK".into())),
+        }
+        Ok(())
+    }
+
+    fn end_transaction(&mut self, commit: bool, answer: Answer) {
+        // A COMMIT that fails ends its transaction too.
+        self.transaction = Transaction::None;
+        self.portals.clear();
+        let may_commit = std::mem::take(&mut self.may_have_written) && commit;
+        self.push(if commit { sql("COMMIT") } else { ROLLBACK }, answer).may_commit = may_commit;
+    }
+
+    fn check_usable(&self, kind: &Kind) -> Result<(), Failure> {
+        if matches!(self.transaction, Transaction::Failed { .. }) && !kind.is_allowed_after_failure() {
+            let message = "current transaction is aborted, commands ignored until end of transaction block";
+            return Err(Failure::new(sqlstate::IN_FAILED_SQL_TRANSACTION, message));
+        }
+        Ok(())
+    }
+
+    fn statement(&self, name: &str) -> Result<Arc<Prepared>, Failure> {
+        let unknown = || {
+            Failure::new(
+                sqlstate::INVALID_SQL_STATEMENT_NAME,
+                format!("prepared statement \"{name}\" does not exist"),
+            )
+        };
+        let prepared = self.statements.get(name).cloned().ok_or_else(unknown)?;
+        self.check_usable(&prepared.kind).map(|()| prepared)
+    }
+
+    fn portal(&self, name: &str) -> Result<Arc<Portal>, Failure> {
+        let unknown =
+            || Failure::new(sqlstate::INVALID_CURSOR_NAME, format!("portal \"{name}\" does not exist"));
+        self.portals.get(name).cloned().ok_or_else(unknown)
+    }
+
+    fn close_portal(&mut self, name: &str) {
+        if let Some(portal) = self.portals.remove(name).filter(|portal| portal.is_suspended()) {
+            self.push(Some(op::Kind::CloseCursor(portal.cursor)), Answer::Nothing);
+        }
+    }
+
+    /// Returns what undoes it.
+    fn replace_statement(
+        &mut self,
+        name: String,
+        prepared: Option<Arc<Prepared>>,
+    ) -> (String, Option<Arc<Prepared>>) {
+        let size = |prepared: &Option<Arc<Prepared>>| {
+            prepared.as_ref().map_or(0, |prepared| name.len() + prepared.sql.len())
+        };
+        self.statement_bytes += size(&prepared);
+        let earlier = match prepared {
+            Some(prepared) => self.statements.insert(name.clone(), prepared),
+            None => self.statements.remove(&name),
+        };
+        self.statement_bytes -= size(&earlier);
+        (name, earlier)
+    }
+}
+
+fn describe_op(prepared: &Prepared) -> Option<op::Kind> {
+    prepared.kind.runs_on_node().then(|| op::Kind::Describe(prepared.sql.clone()))
+}
+
+/// Whether the Sync comes with nothing before it that could fail, so that a statement may commit alone.
+fn is_last_before_sync(rest: &VecDeque<Command>) -> bool {
+    let next =
+        rest.iter().find(|command| !matches!(command, Command::CloseStatement(_) | Command::ClosePortal(_)));
+    matches!(next, Some(Command::Sync))
+}

@@ -1,0 +1,164 @@
+//! Buffered, bounded reading and writing of protocol messages.
+
+use bytes::{Buf, BytesMut};
+use dunlin_proto::sqlstate;
+use dunlin_proto::transport::{BATCH_BYTES, MAX_VALUE_BYTES};
+use dunlin_proto::v1::Failure;
+use pgwire::messages::response::{ErrorResponse, NoticeResponse};
+use pgwire::messages::{
+    DecodeContext, Message, PgWireFrontendMessage, ProtocolVersion, SslNegotiationMetaMessage,
+};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+
+const MAX_LOGIN_MESSAGE_BYTES: usize = 10_000;
+const READ_BYTES: usize = 8 << 10;
+
+/// Why a connection ends.
+pub(super) enum Hangup {
+    /// The client has gone, or is not to be answered.
+    Silent,
+    Fatal(Failure),
+}
+
+impl From<Failure> for Hangup {
+    fn from(failure: Failure) -> Self {
+        Self::Fatal(failure)
+    }
+}
+
+impl From<std::io::Error> for Hangup {
+    fn from(_: std::io::Error) -> Self {
+        Self::Silent
+    }
+}
+
+pub(super) fn violation(what: impl std::fmt::Display) -> Hangup {
+    Failure::new(sqlstate::PROTOCOL_VIOLATION, what.to_string()).into()
+}
+
+pub(super) struct Received {
+    pub message: PgWireFrontendMessage,
+    pub bytes: usize,
+    /// Its SQL is not UTF-8, and was decoded with replacements, so it must not be run.
+    pub is_garbled: bool,
+}
+
+pub(super) struct Socket {
+    stream: TcpStream,
+    input: BytesMut,
+    pub output: BytesMut,
+    context: DecodeContext,
+    max_message_bytes: usize,
+}
+
+impl Socket {
+    pub fn new(stream: TcpStream) -> Self {
+        // Without these the connection still works, only slower, or outlives a vanished client.
+        let _ = stream.set_nodelay(true);
+        let keepalive = socket2::TcpKeepalive::new().with_time(std::time::Duration::from_secs(30));
+        let _ = socket2::SockRef::from(&stream)
+            .set_tcp_keepalive(&keepalive.with_interval(std::time::Duration::from_secs(5)));
+        let context = DecodeContext::new(ProtocolVersion::PROTOCOL3_0);
+        Self {
+            stream,
+            input: BytesMut::new(),
+            output: BytesMut::new(),
+            context,
+            max_message_bytes: MAX_LOGIN_MESSAGE_BYTES,
+        }
+    }
+
+    pub fn logged_in(&mut self) {
+        self.max_message_bytes = MAX_VALUE_BYTES;
+    }
+
+    /// Loses nothing if it is cancelled.
+    pub async fn receive(&mut self) -> Result<Received, Hangup> {
+        loop {
+            if let Some(received) = self.decode()? {
+                return Ok(received);
+            }
+            if self.input.is_empty() && self.input.capacity() > BATCH_BYTES {
+                self.input = BytesMut::new();
+            }
+            self.input.reserve(READ_BYTES);
+            if self.stream.read_buf(&mut self.input).await? == 0 {
+                return Err(Hangup::Silent);
+            }
+        }
+    }
+
+    fn decode(&mut self) -> Result<Option<Received>, Hangup> {
+        // Every message but the first has a type byte before its length.
+        let start = usize::from(!self.context.awaiting_frontend_startup);
+        let Some(mut length) = self.input.get(start..start + 4) else { return Ok(None) };
+        let length = length.get_u32() as usize;
+        if length > self.max_message_bytes {
+            let message =
+                format!("a message of {length} bytes is over the limit of {}", self.max_message_bytes);
+            return Err(Failure::new(sqlstate::PROGRAM_LIMIT_EXCEEDED, message).into());
+        }
+        if length < 8 - 4 * start {
+            return Err(violation("invalid message length"));
+        }
+        let Some(body) = self.input.get(start + 4..start + length) else { return Ok(None) };
+        let strings = match self.input[0] {
+            b'Q' => 1,
+            b'P' => 2,
+            _ => 0,
+        };
+        let is_garbled =
+            body.split(|&byte| byte == 0).take(strings).any(|text| str::from_utf8(text).is_err());
+
+        let mut decode = |context: &DecodeContext| {
+            PgWireFrontendMessage::decode(&mut self.input, context).map_err(violation)
+        };
+        let mut message = decode(&self.context)?;
+        if matches!(message, Some(PgWireFrontendMessage::SslNegotiation(SslNegotiationMetaMessage::None))) {
+            self.context.awaiting_frontend_ssl = false;
+            message = decode(&self.context)?;
+            self.context.awaiting_frontend_startup = false;
+        }
+        Ok(Some(Received {
+            message: message.ok_or_else(|| violation("incomplete message"))?,
+            bytes: length,
+            is_garbled,
+        }))
+    }
+
+    pub fn put(&mut self, message: impl Message) {
+        let start = self.output.len();
+        if let Err(error) = message.encode(&mut self.output) {
+            self.output.truncate(start);
+            let failure =
+                Failure::new(sqlstate::PROGRAM_LIMIT_EXCEEDED, format!("cannot send a reply: {error}"));
+            self.put_failure("ERROR", &failure);
+        }
+    }
+
+    pub fn put_failure(&mut self, severity: &str, failure: &Failure) {
+        /// An error may quote a whole statement or value.
+        const MAX_MESSAGE_CHARS: usize = 2000;
+        let message = failure.message.chars().filter(|&c| c != '\0').take(MAX_MESSAGE_CHARS).collect();
+        let fields = vec![
+            (b'S', severity.into()),
+            (b'V', severity.into()),
+            (b'C', failure.sqlstate.clone()),
+            (b'M', message),
+        ];
+        match severity {
+            "ERROR" | "FATAL" => self.put(ErrorResponse::new(fields)),
+            _ => self.put(NoticeResponse::new(fields)),
+        }
+    }
+
+    pub async fn flush(&mut self) -> Result<(), Hangup> {
+        let was_large = self.output.len() > BATCH_BYTES;
+        self.stream.write_all_buf(&mut self.output).await?;
+        if was_large {
+            self.output = BytesMut::new();
+        }
+        Ok(())
+    }
+}

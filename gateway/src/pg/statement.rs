@@ -1,0 +1,219 @@
+//! Telling the statements that the gateway acts on from those that it only passes to the node.
+
+use dunlin_proto::sqlstate;
+use dunlin_proto::v1::Failure;
+
+use super::lexer::{Token, tokens};
+
+/// PostgreSQL's limit, which the protocol's 16-bit counts set.
+const MAX_PARAMETERS: usize = 65_535;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) enum Kind {
+    Empty,
+    Begin {
+        immediate: bool,
+        read_only: bool,
+    },
+    Commit,
+    Rollback,
+    /// SAVEPOINT or RELEASE.
+    Savepoint(&'static str),
+    RollbackTo,
+    /// With no value, back to the default.
+    Set {
+        name: String,
+        value: Option<String>,
+    },
+    Show(String),
+    /// With no name, all.
+    Deallocate(Option<String>),
+    Query,
+    /// With the start of its command tag.
+    Change(&'static str),
+    /// PRAGMA or VACUUM, which may work only outside a transaction, so none is opened for them.
+    Standalone(&'static str),
+    /// With its command tag.
+    Other(String),
+}
+
+impl Kind {
+    pub fn runs_on_node(&self) -> bool {
+        matches!(
+            self,
+            Self::Query
+                | Self::Change(_)
+                | Self::Standalone(_)
+                | Self::Other(_)
+                | Self::Savepoint(_)
+                | Self::RollbackTo
+        )
+    }
+
+    pub fn is_allowed_after_failure(&self) -> bool {
+        matches!(self, Self::Empty | Self::Commit | Self::Rollback | Self::RollbackTo)
+    }
+
+    pub fn tag(&self, rows: u64, changes: u64) -> String {
+        match self {
+            Self::Query => format!("SELECT {rows}"),
+            Self::Change(verb) => format!("{verb} {changes}"),
+            Self::Other(tag) => tag.clone(),
+            Self::Savepoint(tag) | Self::Standalone(tag) => (*tag).into(),
+            Self::Empty => String::new(),
+            Self::Begin { .. } => "BEGIN".into(),
+            Self::Commit => "COMMIT".into(),
+            Self::Rollback | Self::RollbackTo => "ROLLBACK".into(),
+            Self::Set { .. } => "SET".into(),
+            Self::Show(_) => "SHOW".into(),
+            Self::Deallocate(None) => "DEALLOCATE ALL".into(),
+            Self::Deallocate(Some(_)) => "DEALLOCATE".into(),
+        }
+    }
+}
+
+fn syntax_error(token: &Token<'_>) -> Failure {
+    Failure::new(sqlstate::SYNTAX_ERROR, format!("syntax error at or near \"{}\"", token.text))
+}
+
+/// `sql` is one statement.
+pub(super) fn classify(sql: &str) -> Result<Kind, Failure> {
+    let mut tokens = tokens(sql);
+    let Some(first) = tokens.next() else { return Ok(Kind::Empty) };
+    if let Some(kind) = data_statement(&first) {
+        return Ok(kind);
+    }
+    let verb = first.text.to_ascii_uppercase();
+    if verb == "WITH" {
+        let mut depth = 0i64;
+        let mut outermost = tokens.filter(|token| {
+            depth += i64::from(token.text == "(") - i64::from(token.text == ")");
+            depth == 0
+        });
+        return Ok(outermost.find_map(|token| data_statement(&token)).unwrap_or(Kind::Query));
+    }
+    let rest: Vec<Token> = tokens.take(64).collect();
+    let has = |word| rest.iter().any(|token| token.is(word));
+    let only = |allowed: &[&str]| {
+        rest.iter().find(|token| !token.is_any(allowed)).map_or(Ok(()), |token| Err(syntax_error(token)))
+    };
+    Ok(match verb.as_str() {
+        // Every transaction is serializable, which satisfies any level that is asked for.
+        "BEGIN" | "START" => {
+            only(&[
+                "transaction",
+                "work",
+                "deferred",
+                "immediate",
+                "exclusive",
+                "isolation",
+                "level",
+                "serializable",
+                "repeatable",
+                "read",
+                "committed",
+                "uncommitted",
+                "write",
+                "only",
+                "not",
+                "deferrable",
+                ",",
+            ])?;
+            Kind::Begin { immediate: has("immediate") || has("exclusive"), read_only: has("only") }
+        }
+        "ROLLBACK" if has("to") => Kind::RollbackTo,
+        "COMMIT" | "END" => only(&["transaction", "work"]).map(|()| Kind::Commit)?,
+        "ROLLBACK" | "ABORT" => only(&["transaction", "work"]).map(|()| Kind::Rollback)?,
+        "SAVEPOINT" => Kind::Savepoint("SAVEPOINT"),
+        "RELEASE" => Kind::Savepoint("RELEASE"),
+        "PRAGMA" => Kind::Standalone("PRAGMA"),
+        "VACUUM" => Kind::Standalone("VACUUM"),
+        "EXPLAIN" => Kind::Query,
+        "SET" | "RESET" => setting(&first, &rest)?,
+        "SHOW" if has("isolation") => Kind::Show("transaction_isolation".into()),
+        "SHOW" => Kind::Show(rest.iter().map(Token::unquoted).collect()),
+        "DEALLOCATE" => match rest.last().ok_or_else(|| syntax_error(&first))? {
+            name if name.is("all") => Kind::Deallocate(None),
+            name => Kind::Deallocate(Some(name.unquoted())),
+        },
+        "COPY" => {
+            return Err(Failure::new(sqlstate::FEATURE_NOT_SUPPORTED, "COPY is not supported; use INSERT"));
+        }
+        "CREATE" | "DROP" | "ALTER" => {
+            match rest.iter().find(|token| token.is_any(&["table", "index", "view", "trigger"])) {
+                Some(object) => Kind::Other(format!("{verb} {}", object.text.to_ascii_uppercase())),
+                None => Kind::Other(verb),
+            }
+        }
+        _ => Kind::Other(verb),
+    })
+}
+
+fn data_statement(token: &Token<'_>) -> Option<Kind> {
+    const VERBS: &[(&str, Kind)] = &[
+        ("select", Kind::Query),
+        ("values", Kind::Query),
+        ("insert", Kind::Change("INSERT 0")),
+        ("replace", Kind::Change("INSERT 0")),
+        ("update", Kind::Change("UPDATE")),
+        ("delete", Kind::Change("DELETE")),
+    ];
+    VERBS.iter().find(|(verb, _)| token.is(verb)).map(|(_, kind)| kind.clone())
+}
+
+fn setting(verb: &Token<'_>, mut rest: &[Token<'_>]) -> Result<Kind, Failure> {
+    if rest.first().is_some_and(|token| token.is_any(&["session", "local"])) {
+        rest = &rest[1..];
+    }
+    let (name, value) = match rest {
+        [time, zone, value @ ..] if time.is("time") && zone.is("zone") => ("TimeZone".to_owned(), value),
+        [name, to, value @ ..] if to.is_any(&["to", "="]) => (name.unquoted(), value),
+        [name] if verb.is("reset") => (name.unquoted(), &[][..]),
+        _ => return Err(syntax_error(rest.first().unwrap_or(verb))),
+    };
+    let is_default = value.iter().all(|token| token.is("default"));
+    Ok(Kind::Set { name, value: (!is_default).then(|| value.iter().map(Token::unquoted).collect()) })
+}
+
+/// The highest `$n` in a statement.
+pub(super) fn parameter_count(sql: &str) -> Result<usize, Failure> {
+    let highest = tokens(sql)
+        .filter_map(|token| token.text.strip_prefix('$')?.parse::<usize>().ok())
+        .max()
+        .unwrap_or(0);
+    if highest > MAX_PARAMETERS {
+        return Err(Failure::new(sqlstate::UNDEFINED_PARAMETER, format!("there is no parameter ${highest}")));
+    }
+    Ok(highest)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn statements_get_the_tags_that_drivers_count_rows_by() {
+        for (sql, tag) in [
+            ("/* c */ select 1", "SELECT 2"),
+            ("WITH x AS (SELECT 1) DELETE FROM t WHERE a IN (SELECT * FROM x)", "DELETE 3"),
+            ("replace into t values (1)", "INSERT 0 3"),
+            ("create unique index i on t (a)", "CREATE INDEX"),
+            ("ROLLBACK TO SAVEPOINT s", "ROLLBACK"),
+            ("end", "COMMIT"),
+        ] {
+            assert_eq!(classify(sql).unwrap().tag(2, 3), tag, "{sql}");
+        }
+    }
+
+    #[test]
+    fn transaction_options_are_understood_or_refused() {
+        let begin = classify("START TRANSACTION ISOLATION LEVEL READ COMMITTED, READ ONLY").unwrap();
+        assert_eq!(begin, Kind::Begin { immediate: false, read_only: true });
+        assert_eq!(classify("COMMIT AND CHAIN").unwrap_err().sqlstate, "42601");
+    }
+
+    #[test]
+    fn a_parameter_in_a_string_is_no_parameter() {
+        assert_eq!(parameter_count("select $2, '$9', $1, a$7 -- $8").unwrap(), 2);
+    }
+}

@@ -1,0 +1,274 @@
+//! A session on whichever node owns its cell, for any client protocol.
+//!
+//! It follows the cell through moves. After a node's failure it starts again on the next owner, and the
+//! client hears of that only if it had a transaction open or a commit under way.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use dunlin_catalog::State;
+use dunlin_proto::v1::reply::End;
+use dunlin_proto::v1::{Attach, Basis, Failure, Op, Outcome, Redirect, Run, op};
+use dunlin_proto::{CellId, CellName, Incarnation, sqlstate};
+use tokio::sync::Mutex;
+use tokio::time::{Instant, timeout};
+
+use crate::Gateway;
+use crate::link::{Link, LinkDown};
+
+/// How long a request is held while its cell has no node that answers.
+const ROUTE_PATIENCE: Duration = Duration::from_secs(30);
+const FIRST_RETRY: Duration = Duration::from_millis(2);
+const LAST_RETRY: Duration = Duration::from_millis(100);
+
+pub(crate) struct Session(Arc<Shared>);
+
+/// The link has a weak reference to this, so that a session follows its cell while its client is idle.
+pub(crate) struct Shared {
+    id: u64,
+    gateway: Arc<Gateway>,
+    cell_name: CellName,
+    cell_id: CellId,
+    whereabouts: Mutex<Whereabouts>,
+}
+
+#[derive(Default)]
+struct Whereabouts {
+    /// Where the session is attached.
+    link: Option<Arc<Link>>,
+    /// Where the last node said that it went. This is ahead of the catalog's watch.
+    redirect: Option<Redirect>,
+    /// The cell's epoch, or an earlier one, when the session last attached.
+    epoch: u64,
+    /// Some node has the session, or may have. If not, the next attach creates it from `basis`.
+    exists: bool,
+    ops_done: u64,
+    in_transaction: bool,
+    basis: Basis,
+}
+
+/// Why an exchange brought no outcome.
+enum Trouble {
+    /// The session is gone. If `in_doubt`, it may have run the request first.
+    Lost {
+        in_doubt: bool,
+    },
+    Unreachable {
+        in_doubt: bool,
+        failure: Failure,
+    },
+    /// The connection has to end.
+    Fatal(Failure),
+}
+
+impl Session {
+    /// Attaches at once, so that a limit or a damaged cell shows at login.
+    pub async fn open(gateway: Arc<Gateway>, cell_name: CellName, cell_id: CellId) -> Result<Self, Failure> {
+        // PostgreSQL's clients take the top half for a process id, which is positive.
+        let id = rand::random::<u64>() >> 1;
+        let session =
+            Self(Arc::new(Shared { id, gateway, cell_name, cell_id, whereabouts: Mutex::default() }));
+        match session.run(&[], false).await?.pop().and_then(|outcome| outcome.failure) {
+            Some(failure) => Err(failure),
+            None => Ok(session),
+        }
+    }
+
+    /// Also the secret with which the session's statement can be cancelled.
+    pub fn id(&self) -> u64 {
+        self.0.id
+    }
+
+    /// Runs some of `ops`, at least the first, and returns their outcomes. `may_commit` says whether
+    /// they could make a change last. An error ends the connection.
+    pub async fn run(&self, ops: &[Op], may_commit: bool) -> Result<Vec<Outcome>, Failure> {
+        let shared = &self.0;
+        let mut at = shared.whereabouts.lock().await;
+        let starts_with_rollback = matches!(ops.first(), Some(Op { kind: Some(op::Kind::Rollback(_)) }));
+        let mut in_doubt = false;
+        let failure = loop {
+            if in_doubt && may_commit {
+                let message = "the cell's node failed, and it is unknown whether the transaction committed";
+                break Failure::new(sqlstate::TRANSACTION_RESOLUTION_UNKNOWN, message);
+            }
+            if !at.exists && at.in_transaction && !starts_with_rollback {
+                let message = "the cell's node failed, and the transaction was rolled back; retry it";
+                break Failure::new(sqlstate::SERIALIZATION_FAILURE, message);
+            }
+            match shared.exchange(&mut at, ops).await {
+                Ok(outcomes) => return Ok(outcomes),
+                Err(Trouble::Lost { in_doubt: now }) => in_doubt = now,
+                Err(Trouble::Unreachable { in_doubt: true, .. }) if may_commit => in_doubt = true,
+                Err(Trouble::Unreachable { failure, .. }) => break failure,
+                Err(Trouble::Fatal(failure)) => return Err(failure),
+            }
+        };
+        shared.gateway.metrics.lost_transactions.inc();
+        at.in_transaction = false;
+        Ok(vec![Outcome { failure: Some(failure), ..Outcome::default() }])
+    }
+
+    /// Rolls back, and closes every cursor.
+    pub async fn discard(&self) -> Result<(), Failure> {
+        let mut at = self.0.whereabouts.lock().await;
+        if !at.exists {
+            at.in_transaction = false;
+            return Ok(());
+        }
+        drop(at);
+        self.run(&[Op { kind: Some(op::Kind::Rollback(Default::default())) }], false).await.map(drop)
+    }
+
+    /// Rolls back wherever the session is by now, so that no other node is left holding its transaction.
+    pub async fn close(self) {
+        if self.0.whereabouts.lock().await.in_transaction {
+            let _ = self.discard().await;
+        }
+    }
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        let shared = self.0.clone();
+        tokio::spawn(async move {
+            let mut at = shared.whereabouts.lock().await;
+            at.exists = false;
+            shared.detach(&mut at).await;
+        });
+    }
+}
+
+impl Shared {
+    /// Called when the session has left `from`, by a move or because the link has ended. The next node
+    /// waits only so long for a gateway to claim it.
+    pub fn follow(self: Arc<Self>, from: &Arc<Link>, redirect: Option<Redirect>) {
+        let from = from.clone();
+        tokio::spawn(async move {
+            let mut at = self.whereabouts.lock().await;
+            let is_urgent = redirect.is_some() || at.in_transaction || at.basis.has_temp_objects;
+            // The cell may have left that node and come back since the notice was sent.
+            let is_news = redirect.as_ref().is_none_or(|redirect| redirect.epoch > at.epoch);
+            if is_news && at.link.as_ref().is_some_and(|link| Arc::ptr_eq(link, &from)) {
+                self.detach(&mut at).await;
+                at.redirect = redirect;
+            }
+            if is_urgent && at.exists && at.link.is_none() {
+                // Whatever goes wrong here, the client's next request finds out.
+                let _ = self.exchange(&mut at, &[]).await;
+            }
+        });
+    }
+
+    async fn detach(&self, at: &mut Whereabouts) {
+        if let Some(link) = at.link.take() {
+            link.leave(self.id).await;
+        }
+    }
+
+    /// Sends `ops` until a node runs at least one. With none, only attaches.
+    async fn exchange(self: &Arc<Self>, at: &mut Whereabouts, ops: &[Op]) -> Result<Vec<Outcome>, Trouble> {
+        let mut in_doubt = false;
+        let mut held_since = None;
+        let mut retry = FIRST_RETRY;
+        loop {
+            let creating = !at.exists;
+            if let Some((link, attach)) = self.route(at, in_doubt).await? {
+                // Set before the call, so that a caller who gives up still says goodbye to the node.
+                at.link = Some(link.clone());
+                match link.call(self.id, self, Run { attach, ops: ops.to_vec() }).await {
+                    Err(LinkDown::BeforeSending) => at.link = None,
+                    Err(LinkDown::InDoubt) => (at.link, at.exists, in_doubt) = (None, true, true),
+                    Ok(reply) => {
+                        let ran = !reply.outcomes.is_empty() || reply.end.is_none();
+                        at.exists = ran || !creating;
+                        at.ops_done += reply.outcomes.len() as u64;
+                        if !reply.outcomes.is_empty() {
+                            at.in_transaction = reply.in_transaction;
+                        }
+                        at.basis = reply.basis.unwrap_or(std::mem::take(&mut at.basis));
+                        if reply.end.is_some() {
+                            self.detach(at).await;
+                        }
+                        match reply.end {
+                            Some(End::Moved(redirect)) => at.redirect = Some(redirect),
+                            Some(End::Lost(_)) => at.exists = false,
+                            Some(End::Refused(failure)) => return Err(Trouble::Fatal(failure)),
+                            Some(End::NotOwner(_)) | None => {}
+                        }
+                        if ran {
+                            return Ok(reply.outcomes);
+                        }
+                        if !at.exists && !creating {
+                            return Err(Trouble::Lost { in_doubt });
+                        }
+                    }
+                }
+            }
+            if held_since.get_or_insert_with(Instant::now).elapsed() > ROUTE_PATIENCE {
+                at.exists = false;
+                return Err(Trouble::Unreachable {
+                    in_doubt,
+                    failure: self.unreachable(&self.gateway.view.read()),
+                });
+            }
+            if at.redirect.is_none() {
+                let _ = timeout(retry, self.gateway.view.changes().next()).await;
+                retry = LAST_RETRY.min(2 * retry);
+            }
+        }
+    }
+
+    /// The link to use, and how to attach if the session is not there yet. `None` if there is none now.
+    async fn route(
+        &self,
+        at: &mut Whereabouts,
+        in_doubt: bool,
+    ) -> Result<Option<(Arc<Link>, Option<Attach>)>, Trouble> {
+        if let Some(link) = at.link.take().filter(|link| link.is_up()) {
+            return Ok(Some((link, None)));
+        }
+        let redirect = at.redirect.take().inspect(|_| self.gateway.metrics.redirects.inc());
+        let told = redirect
+            .and_then(|to| Some((Incarnation::from_bytes(&to.incarnation).ok()?, to.address, to.epoch)));
+        let Some((node, address, epoch)) =
+            told.map_or_else(|| self.look_up(in_doubt), |told| Ok(Some(told)))?
+        else {
+            return Ok(None);
+        };
+        if !at.exists {
+            at.ops_done = 0;
+        }
+        at.epoch = epoch;
+        let attach = Attach {
+            cell_name: self.cell_name.to_string(),
+            cell_id: self.cell_id.to_bytes(),
+            epoch,
+            create: (!at.exists).then(|| at.basis.clone()),
+            ops_done: at.ops_done,
+        };
+        Ok(self.gateway.links.to(node, &address).await.map(|link| (link, Some(attach))))
+    }
+
+    fn look_up(&self, in_doubt: bool) -> Result<Option<(Incarnation, String, u64)>, Trouble> {
+        let state = self.gateway.view.read();
+        let Some(cell) = state
+            .cells
+            .get(&self.cell_name)
+            .filter(|cell| cell.id == self.cell_id && cell.retiring.is_none())
+        else {
+            let code =
+                if in_doubt { sqlstate::TRANSACTION_RESOLUTION_UNKNOWN } else { sqlstate::DATABASE_DROPPED };
+            return Err(Trouble::Fatal(Failure::new(
+                code,
+                format!("cell {} has been deleted", self.cell_name),
+            )));
+        };
+        Ok(state.owner(cell).map(|(id, node)| (id, node.address.clone(), cell.epoch.0)))
+    }
+
+    fn unreachable(&self, state: &State) -> Failure {
+        let fault = state.cells.get(&self.cell_name).and_then(|cell| cell.fault.as_deref());
+        let cause = fault.unwrap_or("no node is serving it");
+        Failure::new(sqlstate::CANNOT_CONNECT_NOW, format!("cell {} is unavailable: {cause}", self.cell_name))
+    }
+}
