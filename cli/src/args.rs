@@ -1,0 +1,277 @@
+//! The command line.
+
+use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::{Parser, Subcommand, ValueEnum};
+use dunlin_admin::{Admin, Http, Kubernetes};
+use dunlin_dbnode::Config as Node;
+use dunlin_proto::CellName;
+
+/// A SQL database for every tenant, on Kubernetes.
+#[derive(Parser)]
+#[command(name = "dunlin", version)]
+pub struct Args {
+    #[command(subcommand)]
+    pub command: Command,
+    #[command(flatten)]
+    pub target: Target,
+    /// How to print results.
+    #[arg(short, long, global = true, value_enum, default_value_t, help_heading = "Global options")]
+    pub output: Output,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Global options")]
+pub struct Target {
+    /// The admin API of `dunlin dev`, such as http://127.0.0.1:7070. Default: the current kubeconfig context.
+    #[arg(long, global = true, env = "DUNLIN_ADMIN", value_name = "URL")]
+    admin: Option<String>,
+    /// The Kubernetes namespace. Default: the context's.
+    #[arg(short, long, global = true)]
+    namespace: Option<String>,
+    /// The Cluster, where the namespace has several.
+    #[arg(long, global = true)]
+    pub cluster: Option<String>,
+}
+
+impl Target {
+    pub async fn connect(self) -> anyhow::Result<Box<dyn Admin>> {
+        Ok(match self.admin.filter(|address| !address.is_empty()) {
+            Some(address) => Box::new(Http::new(&address)?),
+            None => Box::new(Kubernetes::new(self.namespace, self.cluster).await?),
+        })
+    }
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, ValueEnum)]
+pub enum Output {
+    #[default]
+    Text,
+    Json,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Run the whole system on this machine, without Kubernetes.
+    Dev(Dev),
+    /// Create, inspect, move and delete cells.
+    #[command(subcommand)]
+    Cell(CellCommand),
+    /// Take nodes out of service and back.
+    #[command(subcommand)]
+    Node(NodeCommand),
+    /// Show the nodes, and how many cells each has.
+    Status,
+    /// Run SQL in a cell.
+    Sql {
+        name: CellName,
+        /// Statements, which commit together. Default: standard input.
+        sql: Option<String>,
+    },
+    /// Print the custom resource definitions.
+    Crds {
+        /// Write one file for each into this directory.
+        #[arg(long)]
+        dir: Option<PathBuf>,
+    },
+    /// Run the operator, as its pod does.
+    Operator(Operator),
+    /// Run a database node, as its pod does.
+    Dbnode(Dbnode),
+    /// Run a gateway, as its pod does.
+    Gateway(Gateway),
+}
+
+#[derive(Subcommand)]
+pub enum CellCommand {
+    /// Create a cell, and wait until it is ready. Data retained under its name comes back.
+    Create { name: CellName },
+    /// List the cells.
+    List,
+    /// Show a cell, with the URI to connect to it.
+    Show { name: CellName },
+    /// Move a cell to another node while its clients keep working. Ctrl-C cancels the move.
+    Move {
+        name: CellName,
+        /// Default: the node with the fewest cells.
+        #[arg(long, value_name = "NODE")]
+        to: Option<String>,
+        #[arg(long, value_enum, default_value_t)]
+        strategy: Strategy,
+    },
+    /// Delete a cell. Its data stays in the store.
+    Delete {
+        name: CellName,
+        /// Remove the data too.
+        #[arg(long)]
+        purge: bool,
+    },
+}
+
+#[derive(Clone, Copy, Default, ValueEnum)]
+pub enum Strategy {
+    /// Choose by the state of the cell and its node.
+    #[default]
+    Auto,
+    /// Copy the cache, then hand over.
+    IterativeCopy,
+    /// Hand over, then copy the cache.
+    CacheFetch,
+    /// Checkpoint, hand over, and start cold.
+    StopAndCopy,
+}
+
+#[derive(Subcommand)]
+pub enum NodeCommand {
+    /// Move every cell off a node, and give it no more.
+    Drain { node: String },
+    /// Let a drained node take cells again.
+    Resume { node: String },
+}
+
+#[derive(clap::Args)]
+pub struct Dev {
+    /// Where passwords, and by default the data, are kept.
+    #[arg(long, default_value = ".dunlin")]
+    pub dir: PathBuf,
+    /// How many database nodes to run.
+    #[arg(long, default_value_t = 2, value_parser = clap::value_parser!(u16).range(1..=64))]
+    pub nodes: u16,
+    /// For PostgreSQL clients. 0 picks a free port, here and below.
+    #[arg(long, default_value_t = 5433)]
+    pub pg_port: u16,
+    /// For the gateway's metrics and health checks.
+    #[arg(long, default_value_t = 7071)]
+    pub http_port: u16,
+    /// For the other `dunlin` commands.
+    #[arg(long, default_value_t = 7070)]
+    pub admin_port: u16,
+    #[command(flatten)]
+    pub store: Store,
+    /// Use this etcd, and run each node as a process of its own.
+    #[arg(long, value_delimiter = ',', value_name = "URL")]
+    pub etcd: Vec<String>,
+    /// Create this cell if it does not exist, and print how to connect. May be repeated.
+    #[arg(long = "cell", value_name = "NAME")]
+    pub cells: Vec<CellName>,
+    /// Do not move cells because of load.
+    #[arg(long)]
+    pub no_balance: bool,
+    #[command(flatten)]
+    pub tuning: Tuning,
+}
+
+#[derive(clap::Args)]
+pub struct Store {
+    /// A directory, or s3://bucket/prefix with credentials in the usual AWS_* variables.
+    #[arg(long = "store", value_name = "URL")]
+    pub url: Option<String>,
+    /// The URL of an S3-compatible server.
+    #[arg(long = "store-endpoint", env = "AWS_ENDPOINT_URL", value_name = "URL")]
+    pub endpoint: Option<String>,
+    /// The bucket's region.
+    #[arg(long = "store-region")]
+    pub region: Option<String>,
+}
+
+#[derive(clap::Args)]
+pub struct Tuning {
+    /// A node's memory. Half of it is for the page cache.
+    #[arg(long, default_value_t = Node::DEFAULT_MEMORY_BYTES)]
+    pub memory_bytes: usize,
+    /// The most cells that a node takes.
+    #[arg(long, default_value_t = Node::DEFAULT_MAX_CELLS)]
+    pub max_cells: usize,
+    /// How long a node may be silent before its cells fail over.
+    #[arg(long, default_value_t = Node::DEFAULT_LEASE_TTL.into(), value_parser = lease_ttl)]
+    pub lease_ttl: humantime::Duration,
+    /// How long a cell without connections stays open.
+    #[arg(long, default_value_t = Node::DEFAULT_SLEEP_AFTER.into())]
+    pub sleep_after: humantime::Duration,
+    /// How fast a node sends cached pages, over all of its moves.
+    #[arg(long, default_value_t = Node::DEFAULT_COPY_BYTES_PER_SECOND, value_parser = clap::value_parser!(u64).range(1..))]
+    pub copy_bytes_per_second: u64,
+}
+
+fn lease_ttl(text: &str) -> anyhow::Result<humantime::Duration> {
+    let ttl: humantime::Duration = text.parse()?;
+    anyhow::ensure!(
+        (Duration::from_secs(2)..=Duration::from_secs(3600)).contains(&ttl),
+        "it must be from 2s to 1h"
+    );
+    Ok(ttl)
+}
+
+#[derive(clap::Args)]
+pub struct Membership {
+    /// etcd's client URLs.
+    #[arg(long, required = true, value_delimiter = ',', value_name = "URL")]
+    pub etcd: Vec<String>,
+    /// The id of the cluster's part of etcd.
+    #[arg(long)]
+    pub catalog: String,
+    /// For /metrics, /healthz and /readyz.
+    #[arg(long, default_value = "127.0.0.1:9400")]
+    pub metrics_listen: SocketAddr,
+}
+
+#[derive(clap::Args)]
+pub struct Dbnode {
+    /// The node's name.
+    #[arg(long)]
+    pub name: String,
+    #[command(flatten)]
+    pub membership: Membership,
+    /// For gateways and other nodes.
+    #[arg(long, default_value = "127.0.0.1:7400")]
+    pub listen: SocketAddr,
+    /// How others reach this node. Default: the address that it listens on.
+    #[arg(long)]
+    pub advertise_ip: Option<IpAddr>,
+    #[command(flatten)]
+    pub store: Store,
+    /// The CPU that this node's load is measured against.
+    #[arg(long, default_value_t = 1.0)]
+    pub cpu_cores: f64,
+    /// How long to wait, after SIGTERM, for the cells to be moved away.
+    #[arg(long, default_value_t = Node::DEFAULT_DRAIN_TIMEOUT.into())]
+    pub drain_timeout: humantime::Duration,
+    #[command(flatten)]
+    pub tuning: Tuning,
+    /// Exit when standard input closes, so as not to outlive `dunlin dev`.
+    #[arg(long, hide = true)]
+    pub exit_with_stdin: bool,
+}
+
+#[derive(clap::Args)]
+pub struct Gateway {
+    #[command(flatten)]
+    pub membership: Membership,
+    /// For PostgreSQL clients.
+    #[arg(long, default_value = "127.0.0.1:5432")]
+    pub listen: SocketAddr,
+}
+
+#[derive(clap::Args)]
+pub struct Operator {
+    /// etcd's client URLs, as pods in any namespace reach them.
+    #[arg(long, required = true, value_delimiter = ',', value_name = "URL")]
+    pub etcd: Vec<String>,
+    /// The image for nodes and gateways.
+    #[arg(long)]
+    pub image: String,
+    /// Their image pull policy.
+    #[arg(long, default_value = "IfNotPresent")]
+    pub image_pull_policy: String,
+    /// For Clusters that name no Prometheus of their own.
+    #[arg(long)]
+    pub prometheus_url: Option<String>,
+    /// This replica's name.
+    #[arg(long, env = "HOSTNAME", default_value = "operator")]
+    pub identity: String,
+    /// For /metrics and /healthz.
+    #[arg(long, default_value = "127.0.0.1:9400")]
+    pub metrics_listen: SocketAddr,
+}

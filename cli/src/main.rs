@@ -1,0 +1,69 @@
+//! The one binary, `dunlin`, which also works as `kubectl-dunlin`. It parses arguments and prints
+//! results; everything else is in the crates that it calls.
+
+mod args;
+mod manage;
+mod output;
+mod serve;
+mod sql;
+
+use std::io::IsTerminal;
+use std::process::ExitCode;
+
+use clap::Parser;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
+
+use crate::args::{Args, Command};
+
+fn main() -> ExitCode {
+    let args = Args::parse();
+    start_logging();
+    // ring lacks post-quantum key exchange, but is the one TLS stack that every dependency can share.
+    #[allow(deprecated)]
+    let _ = rustls::crypto::ring::default_provider().install_default();
+
+    let runtime = tokio::runtime::Runtime::new();
+    let result = runtime.map_err(anyhow::Error::from).and_then(|runtime| {
+        let result = runtime.block_on(run(args));
+        // A statement that is still running, or a read of standard input, must not delay the exit.
+        runtime.shutdown_background();
+        result
+    });
+    match result {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) if output::is_broken_pipe(&error) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+async fn run(Args { command, target, output }: Args) -> anyhow::Result<()> {
+    match command {
+        Command::Dev(dev) => serve::dev(dev, output).await,
+        Command::Cell(command) => manage::cell(&*target.connect().await?, command, output).await,
+        Command::Node(command) => manage::node(&*target.connect().await?, command, output).await,
+        Command::Status => manage::status(&*target.connect().await?, output).await,
+        Command::Sql { name, sql } => {
+            sql::run(target.connect().await?.connect(&name).await?, &name, sql, output).await
+        }
+        Command::Crds { dir } => output::definitions(dir.as_deref()),
+        Command::Operator(operator) => serve::operator(operator).await,
+        Command::Dbnode(node) => serve::dbnode(node, target.cluster).await,
+        Command::Gateway(gateway) => serve::gateway(gateway).await,
+    }
+}
+
+/// `DUNLIN_LOG` takes a level, or a list such as `warn,dunlin_dbnode=debug`.
+fn start_logging() {
+    let default =
+        || Targets::new().with_default(tracing::Level::WARN).with_target("dunlin", tracing::Level::INFO);
+    let filter =
+        std::env::var("DUNLIN_LOG").ok().and_then(|filter| filter.parse().ok()).unwrap_or_else(default);
+    let format = tracing_subscriber::fmt::layer()
+        .with_writer(std::io::stderr)
+        .with_ansi(std::io::stderr().is_terminal());
+    tracing_subscriber::registry().with(format).with(filter).init();
+}

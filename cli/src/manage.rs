@@ -1,0 +1,119 @@
+//! The commands on cells and nodes.
+
+use dunlin_admin::{Admin, CellInfo, MoveRequest, MoveStatus, MoveStrategy};
+use dunlin_proto::CellName;
+use indicatif::{ProgressBar, ProgressStyle};
+use serde_json::json;
+
+use crate::args::{CellCommand, NodeCommand, Output, Strategy};
+use crate::output::{print, table};
+
+type AnyAdmin = dyn Admin + 'static;
+
+pub async fn cell(admin: &AnyAdmin, command: CellCommand, format: Output) -> anyhow::Result<()> {
+    match command {
+        CellCommand::Create { name } => print(format, &admin.create_cell(&name).await?, describe),
+        CellCommand::Show { name } => print(format, &admin.cell(&name).await?, describe),
+        CellCommand::List => print(format, &admin.cells().await?, |cells| {
+            let row = |cell: &CellInfo| {
+                vec![
+                    cell.name.to_string(),
+                    format!("{:?}", cell.phase),
+                    cell.node.clone().unwrap_or_default(),
+                ]
+            };
+            table(&["NAME", "PHASE", "NODE"], cells.iter().map(row))
+        }),
+        CellCommand::Move { name, to, strategy } => {
+            let strategy = match strategy {
+                Strategy::Auto => MoveStrategy::Auto,
+                Strategy::IterativeCopy => MoveStrategy::IterativeCopy,
+                Strategy::CacheFetch => MoveStrategy::CacheFetch,
+                Strategy::StopAndCopy => MoveStrategy::StopAndCopy,
+            };
+            print(format, &move_cell(admin, &name, &MoveRequest { to, strategy }).await?, |status| {
+                format!("{name} {}", status.summary())
+            })
+        }
+        CellCommand::Delete { name, purge } => {
+            admin.delete_cell(&name, purge).await?;
+            let fate = if purge {
+                "with its data"
+            } else {
+                "but its data is kept, and `dunlin cell create` brings it back"
+            };
+            print(format, &json!({"name": name, "purged": purge}), |_| format!("{name} is deleted, {fate}"))
+        }
+    }
+}
+
+fn describe(cell: &CellInfo) -> String {
+    let fields = [
+        ("Name", Some(cell.name.to_string())),
+        ("Phase", Some(format!("{:?}", cell.phase))),
+        ("Node", cell.node.clone()),
+        ("Message", cell.message.clone()),
+        ("URI", cell.uri.clone()),
+    ];
+    let lines =
+        fields.into_iter().filter_map(|(label, value)| Some(format!("{:9}{}", format!("{label}:"), value?)));
+    lines.collect::<Vec<_>>().join("\n")
+}
+
+/// Drawn only on a terminal.
+fn progress_bar(template: &str) -> anyhow::Result<ProgressBar> {
+    let bar = ProgressBar::new(1).with_style(ProgressStyle::with_template(template)?.progress_chars("=> "));
+    Ok(bar.with_finish(indicatif::ProgressFinish::AndClear))
+}
+
+async fn move_cell(admin: &AnyAdmin, name: &CellName, request: &MoveRequest) -> anyhow::Result<MoveStatus> {
+    let mut interrupt = tokio::signal::unix::signal(tokio::signal::unix::SignalKind::interrupt())?;
+    let id = admin.request_move(name, request).await?;
+    let bar = progress_bar("{prefix:8} [{bar:30}] {bytes}/{total_bytes} {msg}")?;
+    let show = |status: &MoveStatus| {
+        bar.set_prefix(format!("{:?}", status.phase));
+        bar.set_message(status.message.clone().unwrap_or_default());
+        bar.set_length(status.total_bytes.max(1) as u64);
+        bar.set_position(status.bytes as u64);
+    };
+    tokio::select! {
+        result = admin.follow_move(&id, show) => result,
+        _ = interrupt.recv() => {
+            admin.cancel_move(&id).await?;
+            anyhow::bail!("the move is cancelled, unless it had already handed over; see `dunlin cell show {name}`")
+        }
+    }
+}
+
+pub async fn node(admin: &AnyAdmin, command: NodeCommand, format: Output) -> anyhow::Result<()> {
+    match command {
+        NodeCommand::Drain { node } => {
+            let bar = progress_bar("Draining [{bar:30}] {pos}/{len} cells")?;
+            let mut most = 0;
+            let show = |left: usize| {
+                most = left.max(most);
+                bar.set_length(most as u64);
+                bar.set_position((most - left) as u64);
+            };
+            admin.drain(&node, show).await?;
+            drop(bar);
+            print(format, &json!({"name": node, "draining": true}), |_| {
+                format!("{node} has no cells; `dunlin node resume {node}` lets it take some again")
+            })
+        }
+        NodeCommand::Resume { node } => {
+            admin.set_draining(&node, false).await?;
+            print(format, &json!({"name": node, "draining": false}), |_| format!("{node} takes cells again"))
+        }
+    }
+}
+
+pub async fn status(admin: &AnyAdmin, format: Output) -> anyhow::Result<()> {
+    print(format, &admin.status().await?, |status| {
+        let rows = status
+            .nodes
+            .iter()
+            .map(|node| vec![node.name.clone(), format!("{:?}", node.state), node.cells.to_string()]);
+        table(&["NODE", "STATE", "CELLS"], rows)
+    })
+}

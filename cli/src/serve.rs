@@ -1,0 +1,114 @@
+//! The commands that run until they are told to stop.
+
+use anyhow::Context;
+use dunlin_catalog::{Backend, Catalog, View};
+use dunlin_storage::StoreConfig;
+use tokio::net::TcpListener;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio_util::sync::CancellationToken;
+
+use crate::args::{self, Output};
+use crate::output;
+
+/// Cancelled by SIGTERM or Ctrl-C. A second Ctrl-C ends the process at once.
+fn stop_signal() -> anyhow::Result<CancellationToken> {
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let stop = CancellationToken::new();
+    let token = stop.clone();
+    tokio::spawn(async move {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+        token.cancel();
+        interrupt.recv().await;
+        std::process::exit(130);
+    });
+    Ok(stop)
+}
+
+impl args::Store {
+    fn config(self) -> Option<StoreConfig> {
+        self.url.map(|url| StoreConfig { url, endpoint: self.endpoint, region: self.region })
+    }
+}
+
+impl args::Membership {
+    async fn catalog(&self) -> anyhow::Result<Catalog> {
+        Ok(Backend::etcd(&self.etcd).await?.cluster(&self.catalog))
+    }
+}
+
+pub async fn dev(args: args::Dev, format: Output) -> anyhow::Result<()> {
+    let config = dunlin_dev::Config {
+        dir: args.dir,
+        nodes: args.nodes.into(),
+        pg_port: args.pg_port,
+        http_port: args.http_port,
+        admin_port: args.admin_port,
+        store: args.store.config(),
+        etcd: args.etcd,
+        cells: args.cells,
+        balance: !args.no_balance,
+        tuning: dunlin_dev::NodeTuning {
+            memory_bytes: args.tuning.memory_bytes,
+            max_cells: args.tuning.max_cells,
+            lease_ttl: args.tuning.lease_ttl.into(),
+            sleep_after: args.tuning.sleep_after.into(),
+            copy_bytes_per_second: args.tuning.copy_bytes_per_second,
+        },
+    };
+    // The system is of use even if nobody reads where it is.
+    dunlin_dev::run(config, stop_signal()?, |started| drop(output::started(started, format))).await
+}
+
+/// `cluster` is the global `--cluster`, which here is the name that the store knows the cluster by.
+pub async fn dbnode(args: args::Dbnode, cluster: Option<String>) -> anyhow::Result<()> {
+    if args.exit_with_stdin {
+        std::thread::spawn(|| {
+            let _ = std::io::copy(&mut std::io::stdin(), &mut std::io::sink());
+            std::process::exit(1);
+        });
+    }
+    anyhow::ensure!(args.cpu_cores > 0.0, "--cpu-cores must be above zero");
+    let config = dunlin_dbnode::Config {
+        name: args.name,
+        cluster: cluster.context("--cluster is required")?,
+        listen: args.listen,
+        metrics_listen: args.membership.metrics_listen,
+        advertise_ip: args.advertise_ip,
+        store: args.store.config().context("--store is required")?,
+        memory_bytes: args.tuning.memory_bytes,
+        cpu_cores: args.cpu_cores,
+        max_cells: args.tuning.max_cells,
+        lease_ttl: args.tuning.lease_ttl.into(),
+        drain_timeout: args.drain_timeout.into(),
+        sleep_after: args.tuning.sleep_after.into(),
+        copy_bytes_per_second: args.tuning.copy_bytes_per_second,
+        shares_process: false,
+    };
+    dunlin_dbnode::run(config, args.membership.catalog().await?, stop_signal()?).await
+}
+
+pub async fn gateway(args: args::Gateway) -> anyhow::Result<()> {
+    let listen = async |address| {
+        TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))
+    };
+    let listeners = dunlin_gateway::Listeners {
+        postgres: listen(args.listen).await?,
+        metrics: listen(args.membership.metrics_listen).await?,
+    };
+    dunlin_gateway::run(listeners, View::follow(&args.membership.catalog().await?), stop_signal()?).await
+}
+
+pub async fn operator(args: args::Operator) -> anyhow::Result<()> {
+    let config = dunlin_operator::Config {
+        identity: args.identity,
+        etcd_endpoints: args.etcd,
+        image: args.image,
+        image_pull_policy: args.image_pull_policy,
+        prometheus_url: args.prometheus_url,
+        metrics_listen: args.metrics_listen,
+    };
+    dunlin_operator::run(config, stop_signal()?).await
+}

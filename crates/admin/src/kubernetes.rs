@@ -1,0 +1,208 @@
+//! [`Admin`] through custom resources, with nothing but a kubeconfig.
+
+use anyhow::{Context, bail};
+use dunlin_operator::crd::{
+    CellMigration, CellMigrationSpec, Cluster, ClusterRef, TenantCell, TenantCellSpec,
+};
+use dunlin_operator::workloads::{self, DRAIN_ANNOTATION, GATEWAY, NODE, POSTGRES_PORT};
+use dunlin_proto::CellName;
+use k8s_openapi::NamespaceResourceScope;
+use k8s_openapi::api::core::v1::{Pod, Secret};
+use kube::api::{DeleteParams, ListParams, Patch, PatchParams, PostParams};
+use kube::{Api, Client, Resource, ResourceExt};
+use serde_json::json;
+
+use crate::{Admin, CellInfo, MoveRequest, MoveStatus, NodeInfo, NodeState, Status};
+
+pub struct Kubernetes {
+    client: Client,
+    namespace: String,
+    /// Needed only where the namespace has several.
+    cluster: Option<String>,
+}
+
+fn is_ready(pod: &Pod) -> bool {
+    let mut conditions = pod.status.iter().flat_map(|status| status.conditions.iter().flatten());
+    conditions.any(|condition| condition.type_ == "Ready" && condition.status == "True")
+}
+
+fn describe(cell: &TenantCell) -> anyhow::Result<CellInfo> {
+    let status = cell.status.clone().unwrap_or_default();
+    let message =
+        status.conditions.into_iter().map(|condition| condition.message).find(|message| !message.is_empty());
+    Ok(CellInfo {
+        name: cell.name_any().parse()?,
+        phase: status.phase,
+        node: status.node,
+        message,
+        uri: None,
+    })
+}
+
+impl Kubernetes {
+    /// Uses the current kubeconfig context.
+    pub async fn new(namespace: Option<String>, cluster: Option<String>) -> anyhow::Result<Self> {
+        let config = kube::Config::infer().await.ok();
+        let config = config.context("there is no kubeconfig; for `dunlin dev`, pass --admin http://127.0.0.1:7070 or set DUNLIN_ADMIN")?;
+        let namespace = namespace.unwrap_or_else(|| config.default_namespace.clone());
+        Ok(Self { client: config.try_into()?, namespace, cluster })
+    }
+
+    fn api<K: Resource<DynamicType = (), Scope = NamespaceResourceScope>>(&self) -> Api<K> {
+        Api::namespaced(self.client.clone(), &self.namespace)
+    }
+
+    async fn cluster(&self) -> anyhow::Result<Cluster> {
+        let listed = self.api::<Cluster>().list(&ListParams::default()).await;
+        let mut clusters = listed.context("cannot list Clusters; is Dunlin installed?")?.items;
+        clusters.retain(|cluster| self.cluster.as_ref().is_none_or(|name| *name == cluster.name_any()));
+        match (clusters.pop(), clusters.is_empty()) {
+            (Some(cluster), true) => Ok(cluster),
+            (Some(_), false) => {
+                bail!("namespace {} has several Clusters; choose one with --cluster", self.namespace)
+            }
+            (None, _) => bail!(
+                "namespace {} has no such Cluster; see `kubectl get clusters.dunlin.dev -A`",
+                self.namespace
+            ),
+        }
+    }
+}
+
+#[async_trait::async_trait]
+impl Admin for Kubernetes {
+    async fn status(&self) -> anyhow::Result<Status> {
+        let cluster = self.cluster().await?;
+        let pods = self
+            .api::<Pod>()
+            .list(&ListParams::default().labels(&workloads::selector(&cluster.name_any(), NODE)))
+            .await?;
+        let mut cells = self.api::<TenantCell>().list(&ListParams::default()).await?.items;
+        for namespace in
+            cluster.spec.allowed_namespaces.iter().filter(|namespace| **namespace != self.namespace)
+        {
+            cells.extend(
+                Api::<TenantCell>::namespaced(self.client.clone(), namespace)
+                    .list(&ListParams::default())
+                    .await?,
+            );
+        }
+        cells.retain(|cell| {
+            cell.spec.cluster_ref.namespace.clone().or(cell.namespace()) == cluster.namespace()
+        });
+        let node = |pod: &Pod| {
+            let is_here = |cell: &&TenantCell| {
+                cell.status.as_ref().is_some_and(|status| status.node == pod.metadata.name)
+            };
+            let is_draining = pod.metadata.deletion_timestamp.is_some()
+                || pod.annotations().get(DRAIN_ANNOTATION).is_some_and(|value| value == "true");
+            let state = match (is_draining, is_ready(pod)) {
+                (true, _) => NodeState::Draining,
+                (false, true) => NodeState::Serving,
+                (false, false) => NodeState::NotReady,
+            };
+            NodeInfo {
+                name: pod.name_any(),
+                state,
+                cells: cells.iter().filter(is_here).count(),
+                pid: None,
+                metrics_address: None,
+            }
+        };
+        Ok(Status { catalog: cluster.uid().unwrap_or_default(), nodes: pods.iter().map(node).collect() })
+    }
+
+    async fn cells(&self) -> anyhow::Result<Vec<CellInfo>> {
+        let cells = self
+            .api::<TenantCell>()
+            .list(&ListParams::default())
+            .await
+            .context("cannot list TenantCells; is Dunlin installed?")?;
+        cells
+            .iter()
+            .filter(|cell| self.cluster.as_ref().is_none_or(|name| *name == cell.spec.cluster_ref.name))
+            .map(describe)
+            .collect()
+    }
+
+    async fn find_cell(&self, name: &CellName) -> anyhow::Result<Option<CellInfo>> {
+        let Some(cell) = self.api::<TenantCell>().get_opt(name.as_str()).await? else { return Ok(None) };
+        let mut info = describe(&cell)?;
+        if let Some(binding) = cell.status.and_then(|status| status.binding) {
+            let secret = self.api::<Secret>().get_opt(&binding.name).await?;
+            info.uri = secret.and_then(|secret| String::from_utf8(secret.data?.remove("uri")?.0).ok());
+        }
+        Ok(Some(info))
+    }
+
+    async fn request_cell(&self, name: &CellName) -> anyhow::Result<()> {
+        let cluster_ref = ClusterRef { name: self.cluster().await?.name_any(), namespace: None };
+        let cell =
+            TenantCell::new(name.as_str(), TenantCellSpec { cluster_ref, ..TenantCellSpec::default() });
+        match self.api().create(&PostParams::default(), &cell).await {
+            Err(kube::Error::Api(refusal)) => bail!(refusal.message),
+            result => Ok(result.map(drop)?),
+        }
+    }
+
+    /// Without `purge` the data stays, whatever the TenantCell's own policy was.
+    async fn request_deletion(&self, name: &CellName, purge: bool) -> anyhow::Result<()> {
+        let policy = json!({"spec": {"reclaimPolicy": if purge { "Delete" } else { "Retain" }}});
+        self.api::<TenantCell>().patch(name.as_str(), &PatchParams::default(), &Patch::Merge(policy)).await?;
+        Ok(self.api::<TenantCell>().delete(name.as_str(), &DeleteParams::default()).await.map(drop)?)
+    }
+
+    async fn request_move(&self, name: &CellName, request: &MoveRequest) -> anyhow::Result<String> {
+        let cell = self.api::<TenantCell>().get_opt(name.as_str()).await?;
+        let cell = cell.with_context(|| format!("there is no cell named {name}; see `dunlin cell list`"))?;
+        let spec = CellMigrationSpec {
+            cell: name.to_string(),
+            to: request.to.clone(),
+            strategy: request.strategy,
+            reason: None,
+        };
+        Ok(self.api().create(&PostParams::default(), &CellMigration::of(&cell, spec)).await?.name_any())
+    }
+
+    async fn move_status(&self, id: &str) -> anyhow::Result<MoveStatus> {
+        let migration = self
+            .api::<CellMigration>()
+            .get_opt(id)
+            .await?
+            .with_context(|| format!("CellMigration {id} was deleted"))?;
+        Ok(MoveStatus { conditions: Vec::new(), ..migration.status.unwrap_or_default() })
+    }
+
+    async fn cancel_move(&self, id: &str) -> anyhow::Result<()> {
+        Ok(self.api::<CellMigration>().delete(id, &DeleteParams::default()).await.map(drop)?)
+    }
+
+    async fn set_draining(&self, node: &str, draining: bool) -> anyhow::Result<()> {
+        let patch = json!({"metadata": {"annotations": {DRAIN_ANNOTATION: draining.then_some("true")}}});
+        Ok(self.api::<Pod>().patch(node, &PatchParams::default(), &Patch::Merge(patch)).await.map(drop)?)
+    }
+
+    /// Through a port-forward to a gateway, since its Service is not reachable from outside.
+    async fn connect(&self, name: &CellName) -> anyhow::Result<tokio_postgres::Client> {
+        let uri = (self as &dyn Admin)
+            .cell(name)
+            .await?
+            .uri
+            .with_context(|| format!("cell {name} has no Secret yet"))?;
+        let cluster = self.api::<TenantCell>().get(name.as_str()).await?.spec.cluster_ref;
+        let pods = Api::<Pod>::namespaced(
+            self.client.clone(),
+            cluster.namespace.as_ref().unwrap_or(&self.namespace),
+        );
+        let gateways =
+            pods.list(&ListParams::default().labels(&workloads::selector(&cluster.name, GATEWAY))).await?;
+        let gateway = gateways.iter().find(|pod| is_ready(pod) && pod.metadata.deletion_timestamp.is_none());
+        let mut forward =
+            pods.portforward(&gateway.context("no gateway is ready")?.name_any(), &[POSTGRES_PORT]).await?;
+        let stream = forward.take_stream(POSTGRES_PORT).context("the port-forward has no stream")?;
+        let (client, connection) =
+            uri.parse::<tokio_postgres::Config>()?.connect_raw(stream, tokio_postgres::NoTls).await?;
+        tokio::spawn(async move { (connection.await, forward.abort()) });
+        Ok(client)
+    }
+}

@@ -1,0 +1,80 @@
+//! What the command line can ask of a running Dunlin, whether that is `dunlin dev` or Kubernetes.
+//!
+//! [`Admin`] is the common interface. Its types are also the JSON of the admin API and of `-o json`.
+
+mod http;
+mod kubernetes;
+mod waits;
+
+pub use dunlin_operator::crd::{CellMigrationStatus as MoveStatus, CellPhase, MovePhase, MoveStrategy};
+use dunlin_proto::CellName;
+pub use http::Http;
+pub use kubernetes::Kubernetes;
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct CellInfo {
+    pub name: CellName,
+    pub phase: CellPhase,
+    pub node: Option<String>,
+    /// Why the cell is not ready.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub message: Option<String>,
+    /// With the password, so only where one cell is asked for.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub uri: Option<String>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Status {
+    /// The id under which nodes and gateways find the cluster in etcd.
+    pub catalog: String,
+    pub nodes: Vec<NodeInfo>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct NodeInfo {
+    pub name: String,
+    pub state: NodeState,
+    /// How many it owns.
+    pub cells: usize,
+    /// Only in `dunlin dev`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub pid: Option<u32>,
+    /// Only in `dunlin dev`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub metrics_address: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum NodeState {
+    Serving,
+    Draining,
+    NotReady,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct MoveRequest {
+    pub to: Option<String>,
+    pub strategy: MoveStrategy,
+}
+
+/// Each call only asks. The methods on `dyn Admin` also wait for the result.
+#[async_trait::async_trait]
+pub trait Admin: Send + Sync {
+    async fn status(&self) -> anyhow::Result<Status>;
+    async fn cells(&self) -> anyhow::Result<Vec<CellInfo>>;
+    async fn find_cell(&self, name: &CellName) -> anyhow::Result<Option<CellInfo>>;
+    async fn request_cell(&self, name: &CellName) -> anyhow::Result<()>;
+    async fn request_deletion(&self, name: &CellName, purge: bool) -> anyhow::Result<()>;
+    /// Returns the move's id.
+    async fn request_move(&self, name: &CellName, request: &MoveRequest) -> anyhow::Result<String>;
+    async fn move_status(&self, id: &str) -> anyhow::Result<MoveStatus>;
+    async fn cancel_move(&self, id: &str) -> anyhow::Result<()>;
+    async fn set_draining(&self, node: &str, draining: bool) -> anyhow::Result<()>;
+    async fn connect(&self, name: &CellName) -> anyhow::Result<tokio_postgres::Client>;
+}

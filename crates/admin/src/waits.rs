@@ -1,0 +1,103 @@
+//! Asking, and then waiting until the work is done.
+
+use std::time::Duration;
+
+use anyhow::{Context, bail, ensure};
+use dunlin_proto::CellName;
+use tokio::time::Instant;
+
+use crate::{Admin, CellInfo, CellPhase, MovePhase, MoveStatus, NodeState};
+
+const CELL_PATIENCE: Duration = Duration::from_secs(120);
+/// Above the nodes' own limit on waiting for a hand-over.
+const MOVE_PATIENCE: Duration = Duration::from_secs(3600);
+const FIRST_POLL: Duration = Duration::from_millis(2);
+const LAST_POLL: Duration = Duration::from_millis(200);
+
+/// Paces a polling loop, quickly at first.
+struct Poll {
+    started: Instant,
+    patience: Duration,
+}
+
+impl Poll {
+    fn new(patience: Duration) -> Self {
+        Self { started: Instant::now(), patience }
+    }
+
+    async fn again(&self, waiting_for: impl std::fmt::Display) -> anyhow::Result<()> {
+        ensure!(self.started.elapsed() < self.patience, "gave up after {:?}: {waiting_for}", self.patience);
+        tokio::time::sleep((self.started.elapsed() / 8).clamp(FIRST_POLL, LAST_POLL)).await;
+        Ok(())
+    }
+}
+
+impl dyn Admin {
+    pub async fn cell(&self, name: &CellName) -> anyhow::Result<CellInfo> {
+        self.find_cell(name)
+            .await?
+            .with_context(|| format!("there is no cell named {name}; see `dunlin cell list`"))
+    }
+
+    pub async fn create_cell(&self, name: &CellName) -> anyhow::Result<CellInfo> {
+        self.request_cell(name).await?;
+        let poll = Poll::new(CELL_PATIENCE);
+        loop {
+            match self.cell(name).await? {
+                cell if cell.phase == CellPhase::Ready => return Ok(cell),
+                cell => poll.again(cell.message.as_deref().unwrap_or("the cell is not ready")).await?,
+            }
+        }
+    }
+
+    pub async fn delete_cell(&self, name: &CellName, purge: bool) -> anyhow::Result<()> {
+        self.cell(name).await?;
+        self.request_deletion(name, purge).await?;
+        let poll = Poll::new(CELL_PATIENCE);
+        while let Some(cell) = self.find_cell(name).await? {
+            poll.again(cell.message.as_deref().unwrap_or("the cell is still there")).await?;
+        }
+        Ok(())
+    }
+
+    /// Fails if the move does.
+    pub async fn follow_move(
+        &self,
+        id: &str,
+        mut show: impl FnMut(&MoveStatus),
+    ) -> anyhow::Result<MoveStatus> {
+        let poll = Poll::new(MOVE_PATIENCE);
+        loop {
+            let status = self.move_status(id).await?;
+            show(&status);
+            match status.phase {
+                MovePhase::Succeeded => return Ok(status),
+                MovePhase::Failed => bail!("the move failed: {}", status.message.unwrap_or_default()),
+                _ => poll.again("the move has not finished").await?,
+            }
+        }
+    }
+
+    /// Returns once the node has no cells. `show` gets how many are left.
+    pub async fn drain(&self, node: &str, mut show: impl FnMut(usize)) -> anyhow::Result<()> {
+        let poll = Poll::new(MOVE_PATIENCE);
+        let mut has_asked = false;
+        loop {
+            let nodes = self.status().await?.nodes;
+            let this = nodes.iter().find(|known| known.name == node);
+            let this = this.with_context(|| format!("there is no node named {node}; see `dunlin status`"))?;
+            let has_heir = nodes.iter().any(|other| other.name != node && other.state == NodeState::Serving);
+            ensure!(
+                has_heir || this.cells == 0,
+                "no other node is serving, so the cells of {node} have nowhere to go"
+            );
+            show(this.cells);
+            if !std::mem::replace(&mut has_asked, true) {
+                self.set_draining(node, true).await?;
+            } else if this.cells == 0 {
+                return Ok(());
+            }
+            poll.again(format_args!("{node} still has {} cells", this.cells)).await?;
+        }
+    }
+}

@@ -1,0 +1,133 @@
+//! The admin API. It needs no credential, so it answers only programs on this machine.
+
+use std::sync::Arc;
+
+use axum::Json;
+use axum::extract::{Path, Query, Request, State};
+use axum::http::{StatusCode, header};
+use axum::middleware::Next;
+use axum::response::{IntoResponse, Response};
+use axum::routing::{get, post, put};
+use dunlin_admin::{CellInfo, MoveRequest, MoveStatus, NodeInfo, NodeState, Status};
+use dunlin_proto::{CellName, MoveId};
+use tokio::net::TcpListener;
+
+use crate::{Dev, cells};
+
+type Shared = State<Arc<Dev>>;
+type Answer<T> = Result<Json<T>, (StatusCode, String)>;
+
+fn refused(error: impl Into<anyhow::Error>) -> (StatusCode, String) {
+    (StatusCode::CONFLICT, format!("{:#}", error.into()))
+}
+
+fn not_found(what: String) -> (StatusCode, String) {
+    (StatusCode::NOT_FOUND, format!("there is no {what}"))
+}
+
+pub(crate) async fn serve(dev: Arc<Dev>, listener: TcpListener) -> anyhow::Result<()> {
+    let routes = axum::Router::new()
+        .route("/v1/status", get(status))
+        .route("/v1/cells", get(list_cells))
+        .route("/v1/cells/{name}", get(show_cell).post(create_cell).delete(delete_cell))
+        .route("/v1/cells/{name}/moves", post(start_move))
+        .route("/v1/moves/{id}", get(show_move).delete(cancel_move))
+        .route(
+            "/v1/nodes/{name}/drain",
+            put(|dev, name| set_draining(dev, name, true)).delete(|dev, name| set_draining(dev, name, false)),
+        )
+        .layer(axum::middleware::from_fn(refuse_browsers));
+    Ok(axum::serve(listener, routes.with_state(dev)).await?)
+}
+
+/// A web page can send requests to loopback, by its own origin or by a name that it points there.
+async fn refuse_browsers(request: Request, next: Next) -> Response {
+    let host = request.headers().get(header::HOST).and_then(|host| host.to_str().ok()).unwrap_or_default();
+    let is_local = matches!(host.split(':').next(), Some("127.0.0.1" | "localhost"));
+    if !is_local || request.headers().contains_key(header::ORIGIN) {
+        return (
+            StatusCode::FORBIDDEN,
+            "the admin API answers only local programs, at 127.0.0.1 or localhost",
+        )
+            .into_response();
+    }
+    next.run(request).await
+}
+
+async fn status(State(dev): Shared) -> Json<Status> {
+    let state = dev.view.read();
+    let counts = state.cell_counts();
+    let nodes = state.current_nodes().into_values().map(|(id, node)| NodeInfo {
+        name: node.name.clone(),
+        state: match node {
+            _ if node.fault.is_some() => NodeState::NotReady,
+            _ if node.is_draining() => NodeState::Draining,
+            _ => NodeState::Serving,
+        },
+        cells: counts.get(&id).copied().unwrap_or(0),
+        pid: Some(node.pid),
+        metrics_address: Some(node.metrics_address.clone()),
+    });
+    Json(Status { catalog: dev.catalog_id.clone(), nodes: nodes.collect() })
+}
+
+async fn list_cells(State(dev): Shared) -> Json<Vec<CellInfo>> {
+    let state = dev.view.read();
+    Json(state.cells.keys().filter_map(|name| cells::describe(&state, name)).collect())
+}
+
+async fn show_cell(State(dev): Shared, Path(name): Path<CellName>) -> Answer<CellInfo> {
+    dev.show(&name).map_err(refused)?.map(Json).ok_or_else(|| not_found(format!("cell named {name}")))
+}
+
+async fn create_cell(State(dev): Shared, Path(name): Path<CellName>) -> Answer<()> {
+    dev.create(&name).await.map(Json).map_err(refused)
+}
+
+#[derive(serde::Deserialize)]
+struct Deletion {
+    #[serde(default)]
+    purge: bool,
+}
+
+async fn delete_cell(
+    State(dev): Shared,
+    Path(name): Path<CellName>,
+    Query(deletion): Query<Deletion>,
+) -> Answer<()> {
+    dev.passwords.get(&name).map_err(refused)?.ok_or_else(|| not_found(format!("cell named {name}")))?;
+    // A task, so that a caller who hangs up does not leave the cell's file behind.
+    tokio::spawn(async move { dev.delete(&name, deletion.purge).await })
+        .await
+        .map_err(refused)?
+        .map(Json)
+        .map_err(refused)
+}
+
+async fn start_move(
+    State(dev): Shared,
+    Path(name): Path<CellName>,
+    Json(request): Json<MoveRequest>,
+) -> Answer<MoveId> {
+    dev.request_move(name, request).map(Json).map_err(refused)
+}
+
+async fn show_move(State(dev): Shared, Path(id): Path<MoveId>) -> Answer<MoveStatus> {
+    dev.moves.status(id).map(Json).ok_or_else(|| not_found(format!("move {id}")))
+}
+
+async fn cancel_move(State(dev): Shared, Path(id): Path<MoveId>) -> Json<()> {
+    dev.moves.cancel(id);
+    Json(())
+}
+
+async fn set_draining(State(dev): Shared, Path(name): Path<String>, draining: bool) -> Answer<()> {
+    let id = dev.view.read().current_nodes().get(name.as_str()).map(|(id, _)| *id);
+    let id = id.ok_or_else(|| not_found(format!("node named {name}")))?;
+    dev.catalog.update_node(id, |node| node.cordoned = draining).await.map_err(refused)?;
+    // So that the caller's next request sees it.
+    let seen = dev
+        .view
+        .until(|state| state.nodes.get(&id).is_none_or(|node| node.cordoned == draining).then_some(()));
+    tokio::time::timeout(crate::START_PATIENCE, seen).await.map(Json).map_err(refused)
+}

@@ -1,0 +1,86 @@
+//! Making, describing and deleting cells.
+
+use anyhow::{Context, ensure};
+use dunlin_admin::{CellInfo, CellPhase};
+use dunlin_catalog::{Limits, Retirement, State};
+use dunlin_master::cells;
+use dunlin_proto::CellName;
+use futures::StreamExt;
+use tokio::time::timeout;
+
+use crate::{Dev, START_PATIENCE};
+
+const RESTORES_IN_FLIGHT: usize = 16;
+
+pub(crate) fn describe(state: &State, name: &CellName) -> Option<CellInfo> {
+    let cell = state.cells.get(name)?;
+    let node = state.owner(cell).map(|(_, node)| node.name.clone());
+    Some(CellInfo {
+        name: name.clone(),
+        phase: CellPhase::of(state, cell),
+        node,
+        message: cell.fault.clone(),
+        uri: None,
+    })
+}
+
+impl Dev {
+    /// Puts every cell that has a file back in the catalog, with `wanted` among them, and describes those.
+    pub async fn restore_cells(&self, wanted: &[CellName]) -> anyhow::Result<Vec<CellInfo>> {
+        for name in wanted {
+            if self.passwords.get(name)?.is_none() {
+                self.passwords.create(name)?;
+            }
+        }
+        // One damaged cell must not keep the others from starting.
+        futures::stream::iter(self.passwords.names()?)
+            .for_each_concurrent(RESTORES_IN_FLIGHT, async |name| {
+                if let Err(error) = self.enter(&name).await {
+                    tracing::error!(cell = %name, "cannot restore the cell: {error:#}");
+                }
+            })
+            .await;
+        let is_settled =
+            |state: &State| state.cells.values().all(|cell| state.is_ready(cell) || cell.fault.is_some());
+        // Cells that take longer go on opening, and their clients are held.
+        let _ = timeout(START_PATIENCE, self.view.until(|state| is_settled(state).then_some(()))).await;
+        wanted
+            .iter()
+            .map(|name| self.show(name)?.with_context(|| format!("cannot create cell {name}")))
+            .collect()
+    }
+
+    async fn enter(&self, name: &CellName) -> anyhow::Result<()> {
+        let password = self.passwords.get(name)?.context("its password file is gone")?;
+        cells::ensure(&self.catalog, &self.view, name, &password, Limits::default()).await?;
+        Ok(timeout(START_PATIENCE, self.view.until(|state| state.cells.contains_key(name).then_some(())))
+            .await?)
+    }
+
+    pub fn show(&self, name: &CellName) -> anyhow::Result<Option<CellInfo>> {
+        let uri = self
+            .passwords
+            .get(name)?
+            .map(|password| format!("postgresql://{name}:{password}@{}/{name}", self.postgres));
+        Ok(describe(&self.view.read(), name).map(|cell| CellInfo { uri, ..cell }))
+    }
+
+    pub async fn create(&self, name: &CellName) -> anyhow::Result<()> {
+        let _one_at_a_time = self.changing_cells.lock().await;
+        ensure!(self.catalog.cell(name).await?.is_none(), "cell {name} already exists");
+        if self.passwords.get(name)?.is_none() {
+            self.passwords.create(name)?;
+        }
+        self.enter(name).await
+    }
+
+    /// The file goes last, so that a deletion which is cut short can be repeated.
+    pub async fn delete(&self, name: &CellName, purge: bool) -> anyhow::Result<()> {
+        let _one_at_a_time = self.changing_cells.lock().await;
+        cells::retire(&self.catalog, name, if purge { Retirement::Purge } else { Retirement::Retain })
+            .await?;
+        let gone = self.view.until(|state| (!state.cells.contains_key(name)).then_some(()));
+        timeout(START_PATIENCE, gone).await.context("the cell's node has not closed it yet; try again")?;
+        self.passwords.remove(name)
+    }
+}

@@ -1,0 +1,139 @@
+//! `dunlin dev`: nodes, a gateway and the master on one machine, on loopback, without Kubernetes.
+//!
+//! A file with each cell's password stands in for its TenantCell and Secret. The catalog starts empty
+//! each time, and is rebuilt from those files and the store.
+
+mod api;
+mod cells;
+mod host;
+mod moves;
+mod nodes;
+mod passwords;
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Context;
+use dunlin_admin::CellInfo;
+use dunlin_catalog::{Backend, Catalog, View};
+use dunlin_proto::CellName;
+use dunlin_storage::{Store, StoreConfig};
+pub use nodes::NodeTuning;
+use tokio::net::TcpListener;
+use tokio_util::sync::CancellationToken;
+
+use crate::passwords::Passwords;
+
+/// What the store and the metrics know any `dunlin dev` by.
+const CLUSTER: &str = "dev";
+const START_PATIENCE: Duration = Duration::from_secs(30);
+
+pub struct Config {
+    pub dir: PathBuf,
+    pub nodes: usize,
+    /// Zero picks a free port.
+    pub pg_port: u16,
+    pub http_port: u16,
+    pub admin_port: u16,
+    /// Default: a directory under `dir`.
+    pub store: Option<StoreConfig>,
+    /// With any, the nodes are child processes.
+    pub etcd: Vec<String>,
+    /// Made at start if they do not exist.
+    pub cells: Vec<CellName>,
+    pub balance: bool,
+    pub tuning: NodeTuning,
+}
+
+/// Where a started system can be reached.
+#[derive(serde::Serialize)]
+pub struct Started {
+    pub admin: String,
+    pub postgres: SocketAddr,
+    pub http: SocketAddr,
+    /// Those of [`Config::cells`].
+    pub cells: Vec<CellInfo>,
+}
+
+pub(crate) struct Dev {
+    catalog_id: String,
+    catalog: Catalog,
+    view: View,
+    passwords: Passwords,
+    postgres: SocketAddr,
+    moves: moves::Ledger,
+    /// Held while a cell is made or deleted, which changes both its file and the catalog.
+    changing_cells: tokio::sync::Mutex<()>,
+}
+
+/// Runs until `stop` is cancelled. Calls `announce` once everything is up.
+pub async fn run(
+    config: Config,
+    stop: CancellationToken,
+    announce: impl FnOnce(&Started),
+) -> anyhow::Result<()> {
+    let passwords = Passwords::open(&config.dir)?;
+    let listen = async |port: u16, flag: &str| {
+        let bound = TcpListener::bind((Ipv4Addr::LOCALHOST, port)).await;
+        bound.with_context(|| format!("cannot listen on port {port}; choose another with {flag}"))
+    };
+    let postgres = listen(config.pg_port, "--pg-port").await?;
+    let http = listen(config.http_port, "--http-port").await?;
+    let admin = listen(config.admin_port, "--admin-port").await?;
+    let mut started = Started {
+        admin: format!("http://{}", admin.local_addr()?),
+        postgres: postgres.local_addr()?,
+        http: http.local_addr()?,
+        cells: Vec::new(),
+    };
+
+    let local_store =
+        || StoreConfig { url: config.dir.join("store").display().to_string(), ..StoreConfig::default() };
+    let store = config.store.clone().unwrap_or_else(local_store);
+    Store::open(&store)?.adopt(CLUSTER).await?;
+    let backend =
+        if config.etcd.is_empty() { Backend::embedded() } else { Backend::etcd(&config.etcd).await? };
+    let catalog_id = format!("dev-{:016x}", rand::random::<u64>());
+    let catalog = backend.cluster(&catalog_id);
+    catalog.living_nodes().await.with_context(|| format!("cannot use {}", config.etcd.join(",")))?;
+    let view = View::follow(&catalog);
+    let dev = Arc::new(Dev {
+        catalog_id,
+        catalog,
+        view,
+        passwords,
+        postgres: started.postgres,
+        moves: Default::default(),
+        changing_cells: Default::default(),
+    });
+
+    // Stopped one after the other, so that the last transactions still have a node.
+    let (stop_gateway, stop_nodes) = (CancellationToken::new(), CancellationToken::new());
+    let nodes = nodes::start(&config, &store, &dev, &stop_nodes);
+    let listeners = dunlin_gateway::Listeners { postgres, metrics: http };
+    let host = host::Host::new(dev.clone(), &config)?;
+    let mut gateway = None;
+    let serve = async {
+        let all_up = dev.view.until(|state| (state.current_nodes().len() >= config.nodes).then_some(()));
+        tokio::time::timeout(START_PATIENCE, all_up).await.context("the nodes did not start")?;
+        started.cells = dev.restore_cells(&config.cells).await?;
+        gateway = Some(tokio::spawn(dunlin_gateway::run(listeners, dev.view.clone(), stop_gateway.clone())));
+        announce(&started);
+        api::serve(dev.clone(), admin).await
+    };
+    let result = tokio::select! {
+        result = serve => result,
+        never = dunlin_master::run(&dev.catalog, &dev.view, &host) => match never {},
+        () = stop.cancelled() => Ok(()),
+    };
+    stop_gateway.cancel();
+    if let Some(gateway) = gateway {
+        gateway.await??;
+    }
+    stop_nodes.cancel();
+    nodes.join_all().await;
+    let _ = dev.catalog.erase().await;
+    result
+}

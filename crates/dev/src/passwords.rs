@@ -1,0 +1,58 @@
+//! The files under `--dir` that say which cells exist: `cells/<name>`, holding the password.
+
+use std::fs::{self, DirBuilder, File};
+use std::io::{ErrorKind, Write};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::Context;
+use dunlin_proto::CellName;
+
+pub(crate) struct Passwords {
+    folder: PathBuf,
+    /// Keeps a second `dunlin dev` off the same directory.
+    _lock: File,
+}
+
+impl Passwords {
+    pub fn open(dir: &Path) -> anyhow::Result<Self> {
+        let folder = dir.join("cells");
+        DirBuilder::new()
+            .recursive(true)
+            .mode(0o700)
+            .create(&folder)
+            .with_context(|| format!("cannot create {}", folder.display()))?;
+        let lock = File::create(dir.join("lock"))?;
+        lock.try_lock().ok().with_context(|| {
+            format!("another `dunlin dev` is using {}; stop it, or pass --dir", dir.display())
+        })?;
+        Ok(Self { folder, _lock: lock })
+    }
+
+    pub fn names(&self) -> anyhow::Result<Vec<CellName>> {
+        let entries = fs::read_dir(&self.folder)?.collect::<Result<Vec<_>, _>>()?;
+        Ok(entries.iter().filter_map(|entry| entry.file_name().to_str()?.parse().ok()).collect())
+    }
+
+    pub fn get(&self, name: &CellName) -> anyhow::Result<Option<String>> {
+        match fs::read_to_string(self.folder.join(name.as_str())) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+            result => Ok(Some(result?.trim().to_owned())),
+        }
+    }
+
+    pub fn create(&self, name: &CellName) -> anyhow::Result<String> {
+        let password = dunlin_catalog::generate_password();
+        let mut file = tempfile::NamedTempFile::new_in(&self.folder)?;
+        writeln!(file, "{password}")?;
+        file.as_file().sync_all()?;
+        file.persist_noclobber(self.folder.join(name.as_str()))?;
+        File::open(&self.folder)?.sync_all()?;
+        Ok(password)
+    }
+
+    pub fn remove(&self, name: &CellName) -> anyhow::Result<()> {
+        fs::remove_file(self.folder.join(name.as_str()))?;
+        Ok(File::open(&self.folder)?.sync_all()?)
+    }
+}

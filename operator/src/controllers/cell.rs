@@ -1,0 +1,217 @@
+//! A TenantCell becomes a catalog entry and a connection Secret.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use dunlin_catalog::{Limits, Retirement, State, generate_password};
+use dunlin_master::cells::{self, Ensured};
+use dunlin_proto::CellName;
+use k8s_openapi::api::core::v1::Secret;
+use kube::api::{Patch, PatchParams, PostParams};
+use kube::runtime::controller::Action;
+use kube::runtime::events::EventType;
+use kube::{Api, Resource, ResourceExt};
+use serde_json::json;
+
+use crate::context::{Context, Home};
+use crate::crd::{Binding, CellPhase, ReclaimPolicy, TenantCell, TenantCellStatus};
+use crate::status::{self, Namespaced, Trouble};
+use crate::{quantity, secret};
+
+const FINALIZER: &str = "dunlin.dev/cell";
+const RETRY: Duration = Duration::from_secs(5);
+
+/// How a cell stands, for its status.
+#[derive(Default)]
+struct Standing {
+    phase: CellPhase,
+    node: Option<String>,
+    /// Why the master chose that node.
+    placement: Option<String>,
+    trouble: Option<Trouble>,
+}
+
+pub(super) async fn reconcile(cell: Arc<TenantCell>, context: Arc<Context>) -> anyhow::Result<Action> {
+    let has_finalizer = cell.finalizers().iter().any(|name| name == FINALIZER);
+    let is_deleted = cell.meta().deletion_timestamp.is_some();
+    let home = context.home(&cell).await;
+    let outcome = match (is_deleted, has_finalizer, &home) {
+        (true, false, _) => return Ok(Action::await_change()),
+        (true, true, _) => match retire(&cell, &context, &home).await {
+            Ok(()) => return set_finalizer(&cell, &context, false).await,
+            Err(trouble) => Err(trouble),
+        },
+        (false, false, _) => return set_finalizer(&cell, &context, true).await,
+        (false, true, Ok(home)) => provide(&cell, &context, home).await,
+        (false, true, Err(trouble)) => Err(trouble.clone()),
+    };
+
+    let mut standing = home.map(|home| observe(&home.steering.view.read(), &home.name)).unwrap_or_default();
+    let has_secret = outcome.is_ok() || cell.status.as_ref().is_some_and(|status| status.binding.is_some());
+    let action = if outcome.is_ok() { Action::await_change() } else { Action::requeue(RETRY) };
+    standing.trouble = outcome.err().or(standing.trouble);
+    if is_deleted {
+        standing.phase = CellPhase::Terminating;
+    }
+    report(&cell, &context, standing, has_secret).await?;
+    Ok(action)
+}
+
+async fn set_finalizer(cell: &TenantCell, context: &Context, present: bool) -> anyhow::Result<Action> {
+    let others = cell.finalizers().iter().map(String::as_str).filter(|name| *name != FINALIZER);
+    let finalizers: Vec<&str> = others.chain(present.then_some(FINALIZER)).collect();
+    let patch = Patch::Merge(
+        json!({"metadata": {"resourceVersion": cell.resource_version(), "finalizers": finalizers}}),
+    );
+    match cell.api(&context.client).patch(&cell.name_any(), &PatchParams::default(), &patch).await {
+        Err(kube::Error::Api(refusal)) if matches!(refusal.code, 404 | 409) => {}
+        result => drop(result?),
+    }
+    Ok(Action::await_change())
+}
+
+async fn provide(cell: &TenantCell, context: &Context, home: &Home) -> Result<(), Trouble> {
+    let namespace = cell.namespace().unwrap_or_default();
+    if home.name.parts().1.is_some() && !home.cluster.spec.allowed_namespaces.contains(&namespace) {
+        let message =
+            format!("Cluster {} does not list {namespace} in its allowedNamespaces", home.cluster.name_any());
+        return Err(Trouble::new("NamespaceNotAllowed", message));
+    }
+    let storage =
+        cell.spec.limits.storage.as_ref().map(|size| quantity::positive("limits.storage", size)).transpose();
+    let limits = Limits {
+        storage_bytes: storage.map_err(|error| Trouble::new("InvalidSpec", error))?.map(|bytes| bytes as u64),
+        connections: cell.spec.limits.connections.map(|count| count as u32),
+    };
+    let password = keep_secret(cell, context, home).await?;
+    let ensured =
+        cells::ensure(&home.steering.catalog, &home.steering.view, &home.name, &password, limits).await;
+    if ensured.map_err(trouble_with_cluster)? == Ensured::Adopted {
+        context
+            .event(
+                cell,
+                EventType::Normal,
+                "Adopted",
+                "the store had data under this name, and the cell has it back",
+            )
+            .await;
+    }
+    Ok(())
+}
+
+fn trouble_with_cluster(error: cells::Error) -> Trouble {
+    let reason = match error {
+        cells::Error::NoNodes => "WaitingForNode",
+        cells::Error::Store(_) => "StoreUnavailable",
+        cells::Error::Retiring => "NameInUse",
+        cells::Error::Catalog(_) => "CatalogUnavailable",
+    };
+    Trouble::new(reason, error)
+}
+
+/// The Secret is where the password lives. The catalog only gets a verifier of it.
+async fn keep_secret(cell: &TenantCell, context: &Context, home: &Home) -> Result<String, Trouble> {
+    let name = secret::name(cell);
+    let failed = |error: kube::Error| Trouble::new("SecretUnavailable", format!("Secret {name}: {error}"));
+    let api = Api::<Secret>::namespaced(context.client.clone(), &cell.namespace().unwrap_or_default());
+    let existing = api.get_opt(&name).await.map_err(failed)?;
+    let password = existing.as_ref().and_then(secret::password).unwrap_or_else(generate_password);
+    let mut wanted = secret::build(cell, &home.cluster, &home.name, &password);
+    match existing {
+        None => drop(api.create(&PostParams::default(), &wanted).await.map_err(failed)?),
+        Some(existing)
+            if !existing.owner_references().iter().any(|owner| Some(&owner.uid) == cell.uid().as_ref()) =>
+        {
+            return Err(Trouble::new(
+                "NameTaken",
+                format!("Secret {name} exists, and does not belong to this TenantCell"),
+            ));
+        }
+        Some(existing) => {
+            let has = |(key, value)| existing.data.as_ref().is_some_and(|data| data.get(key) == Some(value));
+            if !wanted.data.iter().flatten().all(has) {
+                // So that a password changed since it was read is not put back.
+                wanted.metadata.resource_version = existing.resource_version();
+                status::apply(&context.client, &wanted).await.map_err(failed)?;
+            }
+        }
+    }
+    Ok(password)
+}
+
+/// `Ok` once nothing is left to wait for.
+async fn retire(cell: &TenantCell, context: &Context, home: &Result<Home, Trouble>) -> Result<(), Trouble> {
+    let should_purge = cell.spec.reclaim_policy == ReclaimPolicy::Delete;
+    let home = match home {
+        Ok(home) => home,
+        Err(Trouble { reason: "ClusterNotFound", .. }) => {
+            if should_purge {
+                context
+                    .event(
+                        cell,
+                        EventType::Warning,
+                        "DataRetained",
+                        "the Cluster is gone, so the cell's data stays in its store",
+                    )
+                    .await;
+            }
+            return Ok(());
+        }
+        Err(trouble) => return Err(trouble.clone()),
+    };
+    let retirement = if should_purge { Retirement::Purge } else { Retirement::Retain };
+    match cells::retire(&home.steering.catalog, &home.name, retirement).await.map_err(trouble_with_cluster)? {
+        true => Ok(()),
+        false => Err(observe(&home.steering.view.read(), &home.name)
+            .trouble
+            .filter(|trouble| trouble.reason == "CellFault")
+            .unwrap_or_else(|| Trouble::new("Closing", "waiting for a node to close the cell"))),
+    }
+}
+
+fn observe(state: &State, name: &CellName) -> Standing {
+    let waiting = || Trouble::new("WaitingForNode", "waiting for a node to take the cell");
+    let Some(record) = state.cells.get(name) else {
+        return Standing { trouble: Some(waiting()), ..Standing::default() };
+    };
+    let node = state.owner(record).map(|(_, node)| node.name.clone());
+    let trouble = match (&record.fault, &node) {
+        _ if state.is_ready(record) => None,
+        (_, None) => Some(waiting()),
+        (Some(fault), _) => Some(Trouble::new("CellFault", fault)),
+        (None, Some(node)) => Some(Trouble::new("Opening", format!("{node} is opening the cell"))),
+    };
+    Standing { phase: CellPhase::of(state, record), node, placement: record.placement.clone(), trouble }
+}
+
+async fn report(
+    cell: &TenantCell,
+    context: &Context,
+    standing: Standing,
+    has_secret: bool,
+) -> anyhow::Result<()> {
+    let earlier = cell.status.clone().unwrap_or_default();
+    let ready = status::condition(cell, &earlier.conditions, "Ready", standing.trouble.as_ref());
+    let status = TenantCellStatus {
+        phase: standing.phase,
+        node: standing.node,
+        binding: has_secret.then(|| Binding { name: secret::name(cell) }),
+        conditions: vec![ready.clone()],
+    };
+    if !status::write(&context.client, cell, cell.status.as_ref(), &status).await? {
+        return Ok(());
+    }
+    if let (Some(node), Some(why)) =
+        (status.node.filter(|node| earlier.node.as_ref() != Some(node)), standing.placement)
+    {
+        context.event(cell, EventType::Normal, "Placed", format!("placed on {node}: {why}")).await;
+    }
+    let is_routine = |trouble: &Trouble| matches!(trouble.reason, "WaitingForNode" | "Opening" | "Closing");
+    if let Some(trouble) = standing
+        .trouble
+        .filter(|trouble| !is_routine(trouble) && status::is_news(&earlier.conditions, &ready))
+    {
+        context.event(cell, EventType::Warning, trouble.reason, trouble.message).await;
+    }
+    Ok(())
+}

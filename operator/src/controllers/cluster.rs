@@ -1,0 +1,196 @@
+//! A Cluster becomes pods and Services, and its status says whether they serve.
+
+use std::collections::HashSet;
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use dunlin_catalog::State;
+use k8s_openapi::api::core::v1::Pod;
+use kube::api::ListParams;
+use kube::runtime::controller::Action;
+use kube::runtime::events::EventType;
+use kube::{Api, Resource, ResourceExt};
+
+use crate::context::Context;
+use crate::crd::{Cluster, ClusterStatus};
+use crate::status::{self, Trouble};
+use crate::steering::Steering;
+use crate::workloads::{self, CLUSTER_LABEL, DRAIN_ANNOTATION, NODE};
+
+const RESYNC: Duration = Duration::from_secs(300);
+const RETRY: Duration = Duration::from_secs(10);
+const FORGET_INTERVAL: Duration = Duration::from_secs(10);
+
+pub(super) async fn reconcile(cluster: Arc<Cluster>, context: Arc<Context>) -> anyhow::Result<Action> {
+    if cluster.meta().deletion_timestamp.is_some() {
+        return Ok(Action::await_change());
+    }
+    let steering = context.steering(&cluster);
+    *steering.cluster.lock() = cluster.clone();
+    let desired = steering.policy().nodes;
+    let gateways = apply_workloads(&cluster, &context, desired).await;
+
+    let pods = Api::<Pod>::namespaced(context.client.clone(), &cluster.namespace().unwrap_or_default());
+    let pods = pods
+        .list(&ListParams::default().labels(&format!("{CLUSTER_LABEL}={}", cluster.name_any())))
+        .await?
+        .items;
+    pass_on_drains(&steering, &pods).await?;
+    let (serving, trouble) = {
+        let state = steering.view.read();
+        let serving =
+            state.current_nodes().values().filter(|(_, node)| node.fault.is_none() && !node.stopping).count();
+        (serving, gateways.and_then(|gateways| diagnose(&state, &pods, serving, desired, gateways)).err())
+    };
+
+    let earlier = cluster.status.as_ref().map_or(&[][..], |status| &status.conditions);
+    let ready = status::condition(&*cluster, earlier, "Ready", trouble.as_ref());
+    let load_known =
+        status::condition(&*cluster, earlier, "LoadKnown", steering.load_trouble.lock().as_ref());
+    let status = ClusterStatus {
+        nodes: serving as i32,
+        desired_nodes: desired as i32,
+        selector: workloads::selector(&cluster.name_any(), NODE),
+        conditions: vec![ready.clone(), load_known],
+    };
+    if status::write(&context.client, &*cluster, cluster.status.as_ref(), &status).await?
+        && status::is_news(earlier, &ready)
+    {
+        let (kind, note) = match &trouble {
+            None => (EventType::Normal, format!("{serving} nodes are serving")),
+            Some(Trouble { reason: "Starting", message }) => (EventType::Normal, message.clone()),
+            Some(trouble) => (EventType::Warning, trouble.message.clone()),
+        };
+        context.event(&*cluster, kind, &ready.reason, note).await;
+    }
+    Ok(Action::requeue(if trouble.is_some() { RETRY } else { RESYNC }))
+}
+
+/// Returns how many gateways are ready.
+async fn apply_workloads(cluster: &Cluster, context: &Context, nodes: usize) -> Result<i32, Trouble> {
+    let workloads = workloads::build(cluster, &context.config, nodes)
+        .map_err(|error| Trouble::new("InvalidSpec", error))?;
+    let client = &context.client;
+    let apply_all = async {
+        for service in &workloads.services {
+            apply_own(client, cluster, service).await?;
+        }
+        for budget in &workloads.budgets {
+            apply_own(client, cluster, budget).await?;
+        }
+        apply_own(client, cluster, &workloads.nodes).await?;
+        apply_own(client, cluster, &workloads.gateways).await
+    };
+    Ok(apply_all.await?.status.and_then(|status| status.ready_replicas).unwrap_or(0))
+}
+
+/// Leaves alone an object of the same name that is someone else's.
+async fn apply_own<K: status::Namespaced>(
+    client: &kube::Client,
+    cluster: &Cluster,
+    object: &K,
+) -> Result<K, Trouble> {
+    let what = format!("{} {}", K::kind(&()), object.name_any());
+    let failed = |error: kube::Error| Trouble::new("ApplyFailed", format!("cannot apply {what}: {error}"));
+    let existing = object.api(client).get_metadata_opt(&object.name_any()).await.map_err(failed)?;
+    if existing.is_some_and(|existing| {
+        !existing.owner_references().iter().any(|owner| Some(&owner.uid) == cluster.uid().as_ref())
+    }) {
+        return Err(Trouble::new("NameTaken", format!("{what} exists, and does not belong to this Cluster")));
+    }
+    status::apply(client, object).await.map_err(failed)
+}
+
+fn diagnose(
+    state: &State,
+    pods: &[Pod],
+    serving: usize,
+    desired: usize,
+    gateways: i32,
+) -> Result<(), Trouble> {
+    if !state.loaded {
+        return Err(Trouble::new("CatalogUnavailable", "the operator cannot read from etcd"));
+    }
+    if let Some((name, fault)) =
+        state.current_nodes().iter().find_map(|(name, (_, node))| Some((name, node.fault.as_ref()?)))
+    {
+        return Err(Trouble::new("StoreUnavailable", format!("{name} cannot use the store: {fault}")));
+    }
+    if serving >= desired && gateways > 0 {
+        return Ok(());
+    }
+    let stuck = pods.iter().find_map(|pod| {
+        Some(Trouble::new("PodNotRunning", format!("pod {}: {}", pod.name_any(), why_stuck(pod)?)))
+    });
+    Err(stuck.unwrap_or_else(|| {
+        Trouble::new("Starting", format!("{serving} of {desired} nodes and {gateways} gateways are up"))
+    }))
+}
+
+/// Kubernetes' own words for a missing Secret or claim, an image that cannot be pulled, or a crash loop.
+fn why_stuck(pod: &Pod) -> Option<&String> {
+    let status = pod.status.as_ref()?;
+    let unscheduled = status
+        .conditions
+        .iter()
+        .flatten()
+        .filter(|condition| condition.type_ == "PodScheduled" && condition.status == "False");
+    let waiting = status
+        .container_statuses
+        .iter()
+        .flatten()
+        .filter_map(|container| container.state.as_ref()?.waiting.as_ref());
+    unscheduled
+        .filter_map(|condition| condition.message.as_ref())
+        .chain(waiting.filter_map(|waiting| waiting.message.as_ref()))
+        .next()
+}
+
+async fn pass_on_drains(steering: &Steering, pods: &[Pod]) -> anyhow::Result<()> {
+    for pod in pods {
+        let wanted = pod.annotations().get(DRAIN_ANNOTATION).is_some_and(|value| value == "true");
+        let node = steering
+            .view
+            .read()
+            .current_nodes()
+            .get(pod.name_any().as_str())
+            .map(|(id, node)| (*id, node.cordoned));
+        if let Some((id, _)) = node.filter(|(_, cordoned)| *cordoned != wanted) {
+            steering.catalog.update_node(id, |node| node.cordoned = wanted).await?;
+        }
+    }
+    Ok(())
+}
+
+/// Stops the masters of deleted Clusters, and erases their catalogs once their nodes are gone. A Cluster
+/// thus needs no finalizer.
+pub(super) async fn forget_deleted(context: &Context) -> Infallible {
+    let forget = async || {
+        // In this order, so that a Cluster made meanwhile is not taken for a deleted one.
+        let mut ids = context.backend.cluster_ids().await?;
+        ids.extend(context.steerings.lock().keys().cloned());
+        let cached: HashSet<String> =
+            context.clusters.store.state().iter().filter_map(|cluster| cluster.uid()).collect();
+        ids.retain(|id| !cached.contains(id));
+        if ids.is_empty() {
+            return anyhow::Ok(());
+        }
+        let existing =
+            Api::<Cluster>::all(context.client.clone()).list_metadata(&ListParams::default()).await?;
+        for id in ids.iter().filter(|id| !existing.iter().any(|cluster| cluster.uid().as_ref() == Some(id))) {
+            context.steerings.lock().remove(id).inspect(|steering| steering.stop.cancel());
+            let catalog = context.backend.cluster(id);
+            if catalog.living_nodes().await?.is_empty() {
+                catalog.erase().await?;
+            }
+        }
+        Ok(())
+    };
+    loop {
+        tokio::time::sleep(FORGET_INTERVAL).await;
+        if let Ok(Err(error)) = tokio::time::timeout(FORGET_INTERVAL, forget()).await {
+            tracing::warn!(%error, "cannot clear away deleted Clusters yet");
+        }
+    }
+}

@@ -1,0 +1,149 @@
+//! One controller for each custom resource, wired to the watches that concern it.
+
+mod cell;
+mod cluster;
+mod migration;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use dunlin_catalog::Backend;
+use futures::StreamExt;
+use futures::channel::mpsc;
+use k8s_openapi::api::apps::v1::{Deployment, StatefulSet};
+use k8s_openapi::api::core::v1::{Pod, Secret, Service};
+use k8s_openapi::api::policy::v1::PodDisruptionBudget;
+use kube::runtime::controller::{self, Action, Controller};
+use kube::runtime::events::{Recorder, Reporter};
+use kube::runtime::reflector::ObjectRef;
+use kube::runtime::watcher;
+use kube::{Api, Client, ResourceExt};
+use parking_lot::Mutex;
+use tokio_util::sync::CancellationToken;
+
+use crate::Config;
+use crate::context::{Context, Watched, cluster_of};
+use crate::crd::{CellMigration, Cluster, TenantCell};
+use crate::status::{MANAGER, Namespaced};
+use crate::workloads::{CLUSTER_LABEL, MANAGED};
+
+const QUEUED_TRIGGERS: usize = 1024;
+const RECONCILES_IN_FLIGHT: u16 = 32;
+const RECONCILE_TIMEOUT: Duration = Duration::from_secs(30);
+const FIRST_RETRY: Duration = Duration::from_millis(250);
+const LAST_RETRY: Duration = Duration::from_secs(30);
+
+fn watch<K: Namespaced + Send + Sync + 'static>(client: &Client) -> (Controller<K>, Watched<K>) {
+    let (triggers, triggered) = mpsc::channel(QUEUED_TRIGGERS);
+    let config =
+        controller::Config::default().concurrency(RECONCILES_IN_FLIGHT).debounce(Duration::from_millis(10));
+    let controller = Controller::new(Api::all(client.clone()), watcher::Config::default())
+        .with_config(config)
+        .reconcile_on(triggered);
+    let store = controller.store();
+    (controller, Watched { store, triggers })
+}
+
+/// Runs for as long as it is polled.
+pub(crate) async fn run(client: Client, backend: Backend, config: Config) -> anyhow::Result<()> {
+    let (cluster_controller, clusters) = watch::<Cluster>(&client);
+    let (cell_controller, cells) = watch::<TenantCell>(&client);
+    let (migration_controller, migrations) = watch::<CellMigration>(&client);
+    let reporter = Reporter { controller: MANAGER.into(), instance: Some(config.identity.clone()) };
+    let context = Arc::new(Context {
+        recorder: Recorder::new(client.clone(), reporter),
+        prometheus: dunlin_master::load::Prometheus::new()?,
+        client: client.clone(),
+        backend,
+        config,
+        clusters,
+        cells,
+        migrations,
+        steerings: Mutex::default(),
+        term: CancellationToken::new(),
+    });
+    let _ends_the_term = context.term.clone().drop_guard();
+
+    let ours = || watcher::Config::default().labels(MANAGED);
+    let cluster_controller = cluster_controller
+        .owns(Api::<StatefulSet>::all(client.clone()), ours())
+        .owns(Api::<Deployment>::all(client.clone()), ours())
+        .owns(Api::<Service>::all(client.clone()), ours())
+        .owns(Api::<PodDisruptionBudget>::all(client.clone()), ours())
+        .watches(Api::<Pod>::all(client.clone()), ours(), |pod| {
+            Some(ObjectRef::new(pod.labels().get(CLUSTER_LABEL)?).within(&pod.namespace()?))
+        });
+    let cell_controller = cell_controller.owns(Api::<Secret>::all(client), ours());
+    tokio::select! {
+        () = drive(cluster_controller, &context, cluster::reconcile) => {}
+        () = drive(cell_controller, &context, cell::reconcile) => {}
+        () = drive(migration_controller, &context, migration::reconcile) => {}
+        never = follow_clusters(&context) => match never {},
+        never = cluster::forget_deleted(&context) => match never {},
+    }
+    anyhow::bail!("a controller has ended")
+}
+
+/// Has a Cluster's cells reconciled when it appears, goes, or has its spec changed.
+///
+/// It looks at the cache that those reconciles read. A watch of its own could be ahead of that.
+async fn follow_clusters(context: &Context) -> std::convert::Infallible {
+    let mut known = HashMap::new();
+    loop {
+        tokio::time::sleep(Duration::from_millis(200)).await;
+        let version = |cluster: &Arc<Cluster>| {
+            (ObjectRef::from_obj(&**cluster), (cluster.uid(), cluster.metadata.generation))
+        };
+        let now: HashMap<_, _> = context.clusters.store.state().iter().map(version).collect();
+        if now != known {
+            for cell in context.cells.store.state() {
+                if now.get(&cluster_of(&cell)) != known.get(&cluster_of(&cell)) {
+                    context.cells.trigger(ObjectRef::from_obj(&*cell)).await;
+                }
+            }
+            known = now;
+        }
+    }
+}
+
+/// Runs a controller. Each object that keeps failing is retried less and less often.
+async fn drive<K, F>(
+    controller: Controller<K>,
+    context: &Arc<Context>,
+    reconcile: fn(Arc<K>, Arc<Context>) -> F,
+) where
+    K: Namespaced + Send + Sync + 'static,
+    F: Future<Output = anyhow::Result<Action>> + Send + 'static,
+{
+    let retries = Arc::new(Mutex::new(hashlink::LruCache::<Option<String>, Duration>::new(10_000)));
+    let bounded = move |object: Arc<K>, context: Arc<Context>| {
+        let retries = retries.clone();
+        async move {
+            let attempt = async {
+                // Until every cache is filled, an object that is not in one may still exist.
+                context.clusters.store.wait_until_ready().await?;
+                context.cells.store.wait_until_ready().await?;
+                context.migrations.store.wait_until_ready().await?;
+                reconcile(object.clone(), context.clone()).await
+            };
+            let result =
+                tokio::time::timeout(RECONCILE_TIMEOUT, attempt).await.map_err(anyhow::Error::from).flatten();
+            let last_delay = retries.lock().remove(&object.uid());
+            Ok::<_, std::convert::Infallible>(result.unwrap_or_else(|error| {
+                let delay = last_delay.map_or(FIRST_RETRY, |last| LAST_RETRY.min(2 * last));
+                retries.lock().insert(object.uid(), delay);
+                tracing::warn!(kind = %K::kind(&()), name = object.name_any(), "cannot reconcile yet: {error:#}");
+                Action::requeue(delay)
+            }))
+        }
+    };
+    let results = controller.run(bounded, |_, never, _| match *never {}, context.clone());
+    results
+        .for_each(async |result| {
+            if let Err(controller::Error::QueueError(error)) = result {
+                tracing::warn!(kind = %K::kind(&()), %error, "a watch failed");
+            }
+        })
+        .await;
+}

@@ -1,0 +1,118 @@
+//! TenantCell.
+
+use k8s_openapi::apimachinery::pkg::api::resource::Quantity;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
+use kube::{CustomResource, KubeSchema};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+/// One tenant's database.
+#[derive(CustomResource, KubeSchema, Clone, Debug, Default, Deserialize, Serialize)]
+#[kube(
+    group = "dunlin.dev",
+    version = "v1alpha1",
+    kind = "TenantCell",
+    doc = "One tenant's SQL database. Its connection details are in the Secret <name>-connection.",
+    namespaced,
+    shortname = "tc",
+    category = "dunlin",
+    status = "TenantCellStatus",
+    validation = Rule::new("self.metadata.name.matches('^[a-z0-9]([-a-z0-9]{0,61}[a-z0-9])?$')")
+        .message("the name must be up to 63 lower-case letters, digits and dashes"),
+    printcolumn(name = "Cluster", type_ = "string", json_path = ".spec.clusterRef.name"),
+    printcolumn(name = "Phase", type_ = "string", json_path = ".status.phase"),
+    printcolumn(name = "Node", type_ = "string", json_path = ".status.node"),
+    printcolumn(name = "Message", type_ = "string", json_path = ".status.conditions[?(@.type==\"Ready\")].message", priority = "1"),
+    printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp")
+)]
+#[serde(rename_all = "camelCase")]
+pub struct TenantCellSpec {
+    /// The Cluster that hosts the cell.
+    #[x_kube(validation = Rule::new("self == oldSelf").message("clusterRef cannot be changed"))]
+    pub cluster_ref: ClusterRef,
+    /// What becomes of the data when this object is deleted. With `Retain` it stays in the store, and a
+    /// TenantCell of the same name gets it back. With `Delete` it is removed.
+    #[serde(default)]
+    pub reclaim_policy: ReclaimPolicy,
+    /// What the tenant may use. Default: no limits.
+    #[serde(default)]
+    pub limits: CellLimits,
+}
+
+/// Names a Cluster.
+#[derive(JsonSchema, Clone, Debug, Default, Deserialize, Serialize)]
+pub struct ClusterRef {
+    /// The Cluster's name.
+    #[schemars(length(min = 1, max = 63))]
+    pub name: String,
+    /// Default: the TenantCell's own. Another must list it in the Cluster's `allowedNamespaces`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(min = 1, max = 63))]
+    pub namespace: Option<String>,
+}
+
+#[derive(JsonSchema, Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
+pub enum ReclaimPolicy {
+    #[default]
+    Retain,
+    Delete,
+}
+
+/// Limits of one cell.
+#[derive(JsonSchema, Clone, Debug, Default, Deserialize, Serialize)]
+pub struct CellLimits {
+    /// The largest size of the database, such as `1Gi`. At the limit it can still be read and deleted from.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub storage: Option<Quantity>,
+    /// The most connections at a time, over all gateways.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 1, max = 1_000_000))]
+    pub connections: Option<i32>,
+}
+
+/// What the operator sees of a TenantCell.
+#[derive(JsonSchema, Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct TenantCellStatus {
+    /// `Ready` also while the cell moves. `Unavailable` while it fails over or cannot be opened.
+    pub phase: CellPhase,
+    /// The node that owns the cell.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub node: Option<String>,
+    /// The Secret with the connection details.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub binding: Option<Binding>,
+    /// `Ready`.
+    pub conditions: Vec<Condition>,
+}
+
+#[derive(JsonSchema, Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
+pub enum CellPhase {
+    #[default]
+    Pending,
+    Ready,
+    Unavailable,
+    Terminating,
+}
+
+impl CellPhase {
+    pub fn of(state: &dunlin_catalog::State, cell: &dunlin_catalog::CellRecord) -> Self {
+        match cell {
+            _ if state.is_ready(cell) => Self::Ready,
+            _ if cell.retiring.is_some() => Self::Terminating,
+            _ if cell.fault.is_none()
+                && (cell.owner.is_none() || cell.epoch.0 <= 1 && state.owner(cell).is_some()) =>
+            {
+                Self::Pending
+            }
+            _ => Self::Unavailable,
+        }
+    }
+}
+
+/// Names a Secret.
+#[derive(JsonSchema, Clone, Debug, PartialEq, Deserialize, Serialize)]
+pub struct Binding {
+    /// The Secret's name.
+    pub name: String,
+}

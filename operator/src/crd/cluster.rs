@@ -1,0 +1,171 @@
+//! Cluster.
+
+use k8s_openapi::api::core::v1::ResourceRequirements;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
+use kube::{CustomResource, KubeSchema};
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::DURATION_PATTERN;
+
+/// A pool of database nodes and gateways over one store.
+#[derive(CustomResource, KubeSchema, Clone, Debug, Deserialize, Serialize)]
+#[kube(
+    group = "dunlin.dev",
+    version = "v1alpha1",
+    kind = "Cluster",
+    doc = "A pool of database nodes and gateways over one store, which hosts TenantCells.",
+    namespaced,
+    shortname = "dcl",
+    category = "dunlin",
+    status = "ClusterStatus",
+    scale(spec_replicas_path = ".spec.nodes", status_replicas_path = ".status.nodes", label_selector_path = ".status.selector"),
+    validation = Rule::new("self.metadata.name.matches('^[a-z]([-a-z0-9]{0,38}[a-z0-9])?$')")
+        .message("the name must be up to 40 lower-case letters, digits and dashes, and begin with a letter"),
+    printcolumn(name = "Ready", type_ = "string", json_path = ".status.conditions[?(@.type==\"Ready\")].status"),
+    printcolumn(name = "Nodes", type_ = "integer", json_path = ".status.nodes"),
+    printcolumn(name = "Desired", type_ = "integer", json_path = ".status.desiredNodes"),
+    printcolumn(name = "Reason", type_ = "string", json_path = ".status.conditions[?(@.type==\"Ready\")].reason"),
+    printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp")
+)]
+#[serde(rename_all = "camelCase")]
+pub struct ClusterSpec {
+    /// How many database nodes to run. With `autoscaling`, how many to start with.
+    #[serde(default = "two")]
+    #[schemars(range(min = 1, max = 1000))]
+    pub nodes: i32,
+    /// How many gateways to run.
+    #[serde(default = "two")]
+    #[schemars(range(min = 1, max = 1000))]
+    pub gateways: i32,
+    /// Where all tenant data is kept.
+    pub storage: Storage,
+    /// Lets the operator add and remove nodes by their load. It reports its choice in
+    /// `status.desiredNodes`, and leaves `spec.nodes` alone.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[x_kube(validation = Rule::new("self.minNodes <= self.maxNodes").message("minNodes must not be above maxNodes"))]
+    pub autoscaling: Option<Autoscaling>,
+    /// When the operator moves a cell off a hot node.
+    #[serde(default)]
+    pub balancing: Balancing,
+    /// Where load is read from.
+    #[serde(default)]
+    pub metrics: Metrics,
+    /// For each database node. Load is measured against the CPU request (default 1), and the page cache
+    /// is sized from the memory limit (default 1Gi).
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub resources: Option<ResourceRequirements>,
+    /// The most cells that one node takes. Default 20000.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 1, max = 1_000_000))]
+    pub max_cells_per_node: Option<i32>,
+    /// Other namespaces whose TenantCells may use this Cluster.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub allowed_namespaces: Vec<String>,
+}
+
+fn two() -> i32 {
+    2
+}
+
+/// An S3 bucket or a shared volume. It belongs to the first Cluster, by namespace and name, that uses it.
+#[derive(KubeSchema, Clone, Debug, Deserialize, Serialize)]
+#[serde(rename_all = "camelCase")]
+#[x_kube(
+    validation = Rule::new("has(self.url) != has(self.volumeClaim)").message("set exactly one of url and volumeClaim"),
+    validation = Rule::new("self.?url == oldSelf.?url && self.?volumeClaim == oldSelf.?volumeClaim")
+        .message("url and volumeClaim cannot be changed, because the cells' data is there")
+)]
+pub struct Storage {
+    /// `s3://bucket/prefix`. The bucket must exist.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 1024))]
+    #[x_kube(validation = Rule::new("self.matches('^s3://[^/]+')").message("url must look like s3://bucket/prefix"))]
+    pub url: Option<String>,
+    /// The URL of an S3-compatible server. Default: AWS.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub endpoint: Option<String>,
+    /// The bucket's region. Default us-east-1.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub region: Option<String>,
+    /// A Secret with the keys AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY. Default: the pod's own identity.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub credentials_secret: Option<String>,
+    /// A PersistentVolumeClaim that every node can mount: ReadWriteMany, unless there is only one machine.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 253))]
+    pub volume_claim: Option<String>,
+}
+
+/// The bounds and pace of autoscaling.
+#[derive(JsonSchema, Clone, Debug, Deserialize, Serialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct Autoscaling {
+    /// The fewest nodes to run.
+    #[schemars(range(min = 1, max = 1000))]
+    pub min_nodes: i32,
+    /// The most nodes to run.
+    #[schemars(range(min = 1, max = 1000))]
+    pub max_nodes: i32,
+    /// The percentage of its CPU request above which a node is hot. Balancing uses it too.
+    #[schemars(range(min = 1, max = 100))]
+    pub target_utilization: i32,
+    /// How long the pool must be above the target before it grows, such as `30s`.
+    #[schemars(regex(pattern = DURATION_PATTERN))]
+    pub scale_up_after: String,
+    /// How long the pool must have a node to spare before it shrinks, such as `10m`.
+    #[schemars(regex(pattern = DURATION_PATTERN))]
+    pub scale_down_after: String,
+}
+
+impl Default for Autoscaling {
+    fn default() -> Self {
+        Self {
+            min_nodes: 2,
+            max_nodes: 10,
+            target_utilization: 60,
+            scale_up_after: "30s".into(),
+            scale_down_after: "10m".into(),
+        }
+    }
+}
+
+/// A node is hot above `autoscaling.targetUtilization`, or 60% of its CPU request without autoscaling.
+#[derive(JsonSchema, Clone, Debug, Deserialize, Serialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct Balancing {
+    /// Whether load moves cells at all. Drains and CellMigrations work either way.
+    pub enabled: bool,
+    /// How long a node must be hot before a cell leaves it, such as `30s`.
+    #[schemars(regex(pattern = DURATION_PATTERN))]
+    pub after: String,
+}
+
+impl Default for Balancing {
+    fn default() -> Self {
+        Self { enabled: true, after: "30s".into() }
+    }
+}
+
+/// A Prometheus that scrapes the nodes.
+#[derive(JsonSchema, Clone, Debug, Default, Deserialize, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Metrics {
+    /// Default: the one that the chart was given or installed.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub prometheus_url: Option<String>,
+}
+
+/// What the operator sees of a Cluster.
+#[derive(JsonSchema, Clone, Debug, Default, PartialEq, Deserialize, Serialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct ClusterStatus {
+    /// Nodes that are serving.
+    pub nodes: i32,
+    /// `spec.nodes`, or the autoscaler's choice.
+    pub desired_nodes: i32,
+    /// Selects the nodes' pods.
+    pub selector: String,
+    /// `Ready`, and `LoadKnown`, without which nothing is balanced or scaled.
+    pub conditions: Vec<Condition>,
+}

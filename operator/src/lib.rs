@@ -1,0 +1,30 @@
+//! The Kubernetes side of Dunlin: custom resources become pods and catalog entries, and the catalog
+//! becomes their status.
+//!
+//! One replica leads, and runs a master for each Cluster. This crate knows nothing of pages or SQL.
+
+mod context;
+mod controllers;
+pub mod crd;
+mod leader;
+mod quantity;
+mod secret;
+mod status;
+mod steering;
+pub mod workloads;
+
+pub use leader::run;
+
+#[derive(Clone)]
+pub struct Config {
+    /// The pod's name, for the election and for Events.
+    pub identity: String,
+    /// Passed on to nodes and gateways, so these must work from any namespace.
+    pub etcd_endpoints: Vec<String>,
+    /// For nodes and gateways.
+    pub image: String,
+    pub image_pull_policy: String,
+    /// For Clusters that name none.
+    pub prometheus_url: Option<String>,
+    pub metrics_listen: std::net::SocketAddr,
+}

@@ -1,0 +1,241 @@
+//! The Kubernetes objects that a Cluster becomes. Pure builders.
+
+use std::collections::BTreeMap;
+
+use k8s_openapi::api::apps::v1::{Deployment, StatefulSet};
+use k8s_openapi::api::core::v1::{ResourceRequirements, Service};
+use k8s_openapi::api::policy::v1::PodDisruptionBudget;
+use k8s_openapi::apimachinery::pkg::api::resource::Quantity;
+use kube::{Resource, ResourceExt};
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
+
+use crate::crd::Cluster;
+use crate::{Config, quantity};
+
+pub const POSTGRES_PORT: u16 = 5432;
+const GRPC_PORT: u16 = 7400;
+const METRICS_PORT: u16 = 9400;
+const STORE_PATH: &str = "/store";
+const USER: u32 = 65532;
+/// Above the node's own limit on a drain, so that it can close what is left.
+const NODE_GRACE_SECONDS: u32 = 120;
+
+pub const NODE: &str = "dbnode";
+pub const GATEWAY: &str = "gateway";
+pub const CLUSTER_LABEL: &str = "dunlin.dev/cluster";
+/// On a node's pod, `"true"` asks for its cells to be moved away.
+pub const DRAIN_ANNOTATION: &str = "dunlin.dev/drain";
+pub(crate) const MANAGED: &str = "app.kubernetes.io/managed-by=dunlin";
+
+pub(crate) struct Workloads {
+    pub nodes: StatefulSet,
+    pub gateways: Deployment,
+    pub services: [Service; 2],
+    pub budgets: [PodDisruptionBudget; 2],
+}
+
+pub(crate) fn labels(cluster: &Cluster, component: &str) -> BTreeMap<String, String> {
+    let name = cluster.name_any();
+    let labels = [
+        ("app.kubernetes.io/name", "dunlin"),
+        ("app.kubernetes.io/managed-by", "dunlin"),
+        ("app.kubernetes.io/component", component),
+        (CLUSTER_LABEL, &name),
+    ];
+    labels.into_iter().map(|(key, value)| (key.to_owned(), value.to_owned())).collect()
+}
+
+/// Selects the pods of one component.
+pub fn selector(cluster: &str, component: &str) -> String {
+    format!("{CLUSTER_LABEL}={cluster},app.kubernetes.io/component={component}")
+}
+
+pub(crate) fn gateway_name(cluster: &Cluster) -> String {
+    format!("{}-gateway", cluster.name_any())
+}
+
+/// What the store and the metrics know the Cluster by. Unlike its UID, it is the same when applied again.
+pub(crate) fn identity(cluster: &Cluster) -> String {
+    format!("{}/{}", cluster.namespace().unwrap_or_default(), cluster.name_any())
+}
+
+pub(crate) fn build(cluster: &Cluster, config: &Config, nodes: usize) -> Result<Workloads, String> {
+    let (name, gateway) = (cluster.name_any(), gateway_name(cluster));
+    let headless = format!("{name}-nodes");
+    let select = |component| json!({"matchLabels": labels(cluster, component)});
+    let nodes = json!({
+        "replicas": nodes,
+        "serviceName": headless,
+        "podManagementPolicy": "Parallel",
+        "selector": select(NODE),
+        "template": node_pod(cluster, config)?,
+    });
+    let gateways = json!({
+        "replicas": cluster.spec.gateways,
+        "selector": select(GATEWAY),
+        "strategy": {"type": "RollingUpdate", "rollingUpdate": {"maxUnavailable": 0}},
+        "template": gateway_pod(cluster, config),
+    });
+    let port =
+        |name: &str, port: u16| json!([{"name": name, "port": port, "targetPort": name, "protocol": "TCP"}]);
+    // One at a time is always allowed, even for the only pod, so that a machine's drain never sticks.
+    let budget = |component| json!({"selector": select(component), "maxUnavailable": 1, "unhealthyPodEvictionPolicy": "AlwaysAllow"});
+    Ok(Workloads {
+        nodes: object(cluster, &name, NODE, nodes)?,
+        gateways: object(cluster, &gateway, GATEWAY, gateways)?,
+        services: [
+            object(
+                cluster,
+                &headless,
+                NODE,
+                json!({"clusterIP": "None", "selector": labels(cluster, NODE), "ports": port("grpc", GRPC_PORT)}),
+            )?,
+            object(
+                cluster,
+                &gateway,
+                GATEWAY,
+                json!({"selector": labels(cluster, GATEWAY), "ports": port("postgres", POSTGRES_PORT)}),
+            )?,
+        ],
+        budgets: [
+            object(cluster, &headless, NODE, budget(NODE))?,
+            object(cluster, &gateway, GATEWAY, budget(GATEWAY))?,
+        ],
+    })
+}
+
+fn object<K: DeserializeOwned>(
+    cluster: &Cluster,
+    name: &str,
+    component: &str,
+    spec: Value,
+) -> Result<K, String> {
+    let metadata = json!({
+        "name": name,
+        "namespace": cluster.namespace(),
+        "labels": labels(cluster, component),
+        "ownerReferences": cluster.controller_owner_ref(&()).into_iter().collect::<Vec<_>>(),
+    });
+    serde_json::from_value(json!({"metadata": metadata, "spec": spec})).map_err(|error| error.to_string())
+}
+
+/// The node's resources with the defaults filled in, its CPU in cores, and its memory in bytes.
+fn node_resources(cluster: &Cluster) -> Result<(ResourceRequirements, f64, u64), String> {
+    let mut resources = cluster.spec.resources.clone().unwrap_or_default();
+    let (requests, limits) =
+        (resources.requests.get_or_insert_default(), resources.limits.get_or_insert_default());
+    let cpu = requests
+        .entry("cpu".into())
+        .or_insert_with(|| limits.get("cpu").cloned().unwrap_or(Quantity("1".into())));
+    let cores = quantity::positive("resources.requests.cpu", cpu)?;
+    let memory = limits
+        .entry("memory".into())
+        .or_insert_with(|| requests.get("memory").cloned().unwrap_or(Quantity("1Gi".into())));
+    let bytes = quantity::positive("resources.limits.memory", memory)? as u64;
+    Ok((resources, cores, bytes))
+}
+
+fn node_pod(cluster: &Cluster, config: &Config) -> Result<Value, String> {
+    let (storage, (resources, cores, memory_bytes)) = (&cluster.spec.storage, node_resources(cluster)?);
+    let flags = [
+        ("name", Some("$(POD_NAME)".to_owned())),
+        ("advertise-ip", Some("$(POD_IP)".to_owned())),
+        ("listen", Some(format!("0.0.0.0:{GRPC_PORT}"))),
+        ("cluster", Some(identity(cluster))),
+        ("store", storage.url.clone().or(Some(STORE_PATH.to_owned()))),
+        ("store-endpoint", storage.endpoint.clone()),
+        ("store-region", storage.region.clone()),
+        ("cpu-cores", Some(cores.to_string())),
+        ("memory-bytes", Some(memory_bytes.to_string())),
+        ("max-cells", cluster.spec.max_cells_per_node.map(|most| most.to_string())),
+    ];
+    let flags = flags.into_iter().filter_map(|(flag, value)| Some(format!("--{flag}={}", value?)));
+
+    let field = |name, path| json!({"name": name, "valueFrom": {"fieldRef": {"fieldPath": path}}});
+    let mut env = vec![field("POD_NAME", "metadata.name"), field("POD_IP", "status.podIP")];
+    if let Some(secret) = &storage.credentials_secret {
+        let key = |key| json!({"name": key, "valueFrom": {"secretKeyRef": {"name": secret, "key": key}}});
+        env.extend(["AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"].map(key));
+    }
+    let mut volumes = vec![json!({"name": "scratch", "emptyDir": {}})];
+    let mut mounts = vec![json!({"name": "scratch", "mountPath": "/tmp"})];
+    if let Some(claim) = &storage.volume_claim {
+        volumes.push(json!({"name": "store", "persistentVolumeClaim": {"claimName": claim}}));
+        mounts.push(json!({"name": "store", "mountPath": STORE_PATH}));
+    }
+
+    let mut container = container(cluster, config, NODE, ("grpc", GRPC_PORT), flags);
+    container["env"] = env.into();
+    container["volumeMounts"] = mounts.into();
+    container["resources"] = json!(resources);
+    let mut pod = pod(cluster, NODE, container);
+    pod["spec"]["volumes"] = volumes.into();
+    pod["spec"]["terminationGracePeriodSeconds"] = NODE_GRACE_SECONDS.into();
+    Ok(pod)
+}
+
+fn gateway_pod(cluster: &Cluster, config: &Config) -> Value {
+    let flags = [format!("--listen=0.0.0.0:{POSTGRES_PORT}")];
+    let mut container = container(cluster, config, GATEWAY, ("postgres", POSTGRES_PORT), flags);
+    container["resources"] = json!({"requests": {"cpu": "100m", "memory": "64Mi"}});
+    // New connections keep coming until every kube-proxy has heard that the pod is going.
+    container["lifecycle"] = json!({"preStop": {"sleep": {"seconds": 3}}});
+    pod(cluster, GATEWAY, container)
+}
+
+fn container(
+    cluster: &Cluster,
+    config: &Config,
+    component: &str,
+    port: (&str, u16),
+    flags: impl IntoIterator<Item = String>,
+) -> Value {
+    let common = [
+        component.to_owned(),
+        format!("--etcd={}", config.etcd_endpoints.join(",")),
+        format!("--catalog={}", cluster.uid().unwrap_or_default()),
+        format!("--metrics-listen=0.0.0.0:{METRICS_PORT}"),
+    ];
+    let ports = [port, ("metrics", METRICS_PORT)]
+        .map(|(name, port)| json!({"name": name, "containerPort": port, "protocol": "TCP"}));
+    let probe = |path, period| json!({"httpGet": {"path": path, "port": "metrics"}, "periodSeconds": period, "timeoutSeconds": 5, "failureThreshold": 6});
+    json!({
+        "name": component,
+        "image": config.image,
+        "imagePullPolicy": config.image_pull_policy,
+        "args": common.into_iter().chain(flags).collect::<Vec<_>>(),
+        "ports": ports,
+        "readinessProbe": probe("/readyz", 2),
+        "livenessProbe": probe("/healthz", 10),
+        "securityContext": {"allowPrivilegeEscalation": false, "readOnlyRootFilesystem": true, "capabilities": {"drop": ["ALL"]}},
+    })
+}
+
+fn pod(cluster: &Cluster, component: &str, container: Value) -> Value {
+    json!({
+        "metadata": {
+            "labels": labels(cluster, component),
+            "annotations": {"prometheus.io/scrape": "true", "prometheus.io/port": METRICS_PORT.to_string()},
+        },
+        "spec": {
+            "containers": [container],
+            "automountServiceAccountToken": false,
+            "enableServiceLinks": false,
+            "securityContext": {
+                "runAsNonRoot": true,
+                "runAsUser": USER,
+                "runAsGroup": USER,
+                "fsGroup": USER,
+                "fsGroupChangePolicy": "OnRootMismatch",
+                "seccompProfile": {"type": "RuntimeDefault"},
+            },
+            "topologySpreadConstraints": [{
+                "topologyKey": "kubernetes.io/hostname",
+                "maxSkew": 1,
+                "whenUnsatisfiable": "ScheduleAnyway",
+                "labelSelector": {"matchLabels": labels(cluster, component)},
+            }],
+        },
+    })
+}
