@@ -1,0 +1,24 @@
+name: test
+on:
+  push: {branches: [main]}
+  pull_request:
+permissions: {contents: read}
+jobs:
+  test:
+    runs-on: ubuntu-24.04
+    timeout-minutes: 90
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-go@v5
+        with:
+          go-version-file: e2e/cluster/tools/go.mod
+          cache-dependency-path: e2e/cluster/tools/go.sum
+      - uses: helm/kind-action@v1
+        with: {install_only: true}
+      - run: rustup toolchain install 1.95 --profile minimal --component clippy,rustfmt && rustup default 1.95
+      - uses: actions/cache@v4
+        with:
+          path: ~/.cache/dunlin/tools-*
+          key: tools-${{ hashFiles('e2e/cluster/tools/**') }}
+      - run: make test
+        env: {DUNLIN_CLUSTER: kind}

@@ -1,0 +1,53 @@
+# Each target installs what it needs (see scripts/setup.sh).
+SHELL := bash
+.SHELLFLAGS := -euo pipefail -c
+.NOTPARALLEL:
+
+TARGET_DIR := $(or $(CARGO_TARGET_DIR),target)
+DUNLIN := $(TARGET_DIR)/debug/dunlin
+# Runs a command with Helm, kubectl, etcd and the Python tools on its PATH.
+WITH_TOOLS := scripts/with-tools.sh
+
+.PHONY: dev demo test lint test-local test-kubernetes bench crds build
+
+dev: build
+	@exec $(DUNLIN) dev --cell example $(ARGS)
+
+demo: build
+	@e2e/cluster/run.sh e2e/demo.sh
+
+test: lint test-local test-kubernetes
+
+lint:
+	@scripts/setup.sh build test
+	cargo fmt --check
+	cargo clippy --locked --workspace --all-targets -- -D warnings
+	cargo clippy --locked --workspace --test kubernetes -- -D warnings
+	shellcheck -x .ci/run scripts/*.sh e2e/*.sh e2e/cluster/*.sh
+	$(WITH_TOOLS) ruff check e2e
+	$(WITH_TOOLS) ruff format --check e2e
+	$(WITH_TOOLS) helm lint --strict charts/dunlin
+	test -z "$$(gofmt -l e2e/cluster/tools)"
+
+# Everything but Kubernetes: unit tests, and the built binary with real etcd, S3 and drivers.
+test-local:
+	@scripts/setup.sh build test
+	$(WITH_TOOLS) cargo test --locked --workspace $(ARGS)
+
+test-kubernetes:
+	@scripts/setup.sh build test
+	cargo build --locked --workspace --all-targets
+	e2e/cluster/run.sh bash -ec 'e2e/demo.sh && cargo test --locked --workspace --test kubernetes -- --test-threads=1 $(ARGS)'
+
+bench:
+	@scripts/setup.sh build test bench
+	cargo build --locked --release -p dunlin
+	$(WITH_TOOLS) $(TARGET_DIR)/release/dunlin bench move --svg docs/move.svg $(ARGS)
+
+crds: build
+	$(DUNLIN) crds --dir crds
+	$(DUNLIN) crds --dir charts/dunlin/definitions
+
+build:
+	@scripts/setup.sh build
+	cargo build --locked -p dunlin

@@ -1,0 +1,78 @@
+{{- define "dunlin.name" -}}
+{{- ternary .Release.Name (printf "%s-dunlin" .Release.Name) (contains "dunlin" .Release.Name) | trunc 40 | trimSuffix "-" -}}
+{{- end -}}
+
+{{/* Takes a list: the root context, and a component. */}}
+{{- define "dunlin.selector" -}}
+app.kubernetes.io/name: dunlin
+app.kubernetes.io/instance: {{ (first .).Release.Name }}
+app.kubernetes.io/component: {{ last . }}
+{{- end -}}
+
+{{- define "dunlin.metadata" -}}
+{{- $root := first . -}}
+name: {{ include "dunlin.name" $root }}-{{ last . }}
+namespace: {{ $root.Release.Namespace }}
+labels:
+  {{- include "dunlin.selector" . | nindent 2 }}
+  app.kubernetes.io/version: {{ $root.Chart.AppVersion | quote }}
+  app.kubernetes.io/managed-by: {{ $root.Release.Service }}
+{{- end -}}
+
+{{- define "dunlin.image" -}}
+{{ .Values.image.repository }}:{{ .Values.image.tag | default .Chart.AppVersion }}
+{{- end -}}
+
+{{/* Takes a list: the root context, and a member's number. */}}
+{{- define "dunlin.etcdHost" -}}
+{{- $name := printf "%s-etcd" (include "dunlin.name" (first .)) -}}
+{{ $name }}-{{ last . }}.{{ $name }}-peers.{{ (first .).Release.Namespace }}.svc
+{{- end -}}
+
+{{- define "dunlin.etcdEndpoints" -}}
+{{- join "," .Values.etcd.endpoints | default (printf "http://%s-etcd.%s.svc:2379" (include "dunlin.name" .) .Release.Namespace) -}}
+{{- end -}}
+
+{{- define "dunlin.prometheusUrl" -}}
+{{- .Values.prometheus.url | default (printf "http://%s-prometheus.%s.svc:9090" (include "dunlin.name" .) .Release.Namespace) -}}
+{{- end -}}
+
+{{/* These two meet the `restricted` Pod Security level. */}}
+{{- define "dunlin.podSecurity" -}}
+runAsNonRoot: true
+runAsUser: 65532
+runAsGroup: 65532
+fsGroup: 65532
+seccompProfile: {type: RuntimeDefault}
+{{- end -}}
+
+{{- define "dunlin.containerSecurity" -}}
+allowPrivilegeEscalation: false
+readOnlyRootFilesystem: true
+capabilities: {drop: [ALL]}
+{{- end -}}
+
+{{/* A service account with a cluster role. Takes a list: the root context, the rules, and a component. */}}
+{{- define "dunlin.access" -}}
+{{- $root := first . -}}
+{{- $name := printf "%s-%s" (include "dunlin.name" $root) (last .) -}}
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  {{- include "dunlin.metadata" . | nindent 2 }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: {{ $name }}
+rules:
+  {{- index . 1 | nindent 2 }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+metadata:
+  name: {{ $name }}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: {{ $name }}}
+subjects:
+  - {kind: ServiceAccount, name: {{ $name }}, namespace: {{ $root.Release.Namespace }}}
+{{- end -}}

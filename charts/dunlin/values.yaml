@@ -1,0 +1,37 @@
+# The image of the operator, and of the nodes and gateways that it starts. Build it from the Dockerfile.
+image:
+  repository: dunlin
+  # Default: the chart's appVersion.
+  tag: ""
+  pullPolicy: IfNotPresent
+
+crds:
+  # `helm upgrade` updates them, and `helm uninstall` leaves them, with every Cluster and TenantCell.
+  install: true
+
+operator:
+  # One leads, and the others stand by.
+  replicas: 1
+  resources:
+    requests: {cpu: 50m, memory: 64Mi}
+
+etcd:
+  # Client URLs of your own etcd, as pods in any namespace reach them. With any, none is installed.
+  endpoints: []
+  image: gcr.io/etcd-development/etcd:v3.7.4
+  # 1 or 3. It cannot be changed after installation.
+  replicas: 1
+  storage: 1Gi
+  # Default: the cluster's default StorageClass.
+  storageClassName: ""
+  resources:
+    requests: {cpu: 50m, memory: 128Mi}
+
+prometheus:
+  # The URL of your own Prometheus, which must scrape the nodes' pods. With one, none is installed.
+  url: ""
+  image: quay.io/prometheus/prometheus:v3.16.0
+  scrapeInterval: 5s
+  retention: 6h
+  resources:
+    requests: {cpu: 50m, memory: 128Mi}

@@ -1,0 +1,16 @@
+#!/usr/bin/env bash
+# Runs a command with the tests' own tools first on its PATH: Kubernetes, Helm, etcd and Prometheus, built
+# from source, and the packages of e2e/requirements.txt. They are fetched once, and kept outside the checkout.
+set -euo pipefail
+root=$(cd "$(dirname "$0")/.." && pwd)
+export DUNLIN_CACHE=${DUNLIN_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/dunlin}
+
+venv=$DUNLIN_CACHE/python-$(sha256sum <"$root/e2e/requirements.txt" | cut -c1-12)
+if [[ ! -e $venv/complete ]]; then
+  echo "Installing the Python packages that the tests use" >&2
+  python3 -m venv --clear "$venv"
+  "$venv/bin/pip" install --quiet --requirement "$root/e2e/requirements.txt" >&2
+  touch "$venv/complete"
+fi
+tools=$("$root/e2e/cluster/build-tools.sh")
+PATH=$tools:$venv/bin:$PATH:/usr/sbin:/sbin exec "$@"
