@@ -194,17 +194,22 @@ spec:
                     x-kubernetes-validations:
                     - message: url must look like s3://bucket/prefix
                       rule: self.matches('^s3://[^/]+')
+                    - message: the store cannot be changed, because the cells' data is there
+                      rule: self == oldSelf
                   volumeClaim:
                     description: 'A PersistentVolumeClaim that every node can mount: ReadWriteMany, unless there is only one machine.'
                     maxLength: 253
                     nullable: true
                     type: string
+                    x-kubernetes-validations:
+                    - message: the store cannot be changed, because the cells' data is there
+                      rule: self == oldSelf
                 type: object
                 x-kubernetes-validations:
                 - message: set exactly one of url and volumeClaim
                   rule: has(self.url) != has(self.volumeClaim)
-                - message: url and volumeClaim cannot be changed, because the cells' data is there
-                  rule: self.?url == oldSelf.?url && self.?volumeClaim == oldSelf.?volumeClaim
+                - message: the store cannot be changed, because the cells' data is there
+                  rule: has(self.url) == has(oldSelf.url)
             required:
             - storage
             type: object

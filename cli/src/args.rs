@@ -153,6 +153,9 @@ pub struct Dev {
     /// Use this etcd, and run each node as a process of its own.
     #[arg(long, value_delimiter = ',', value_name = "URL")]
     pub etcd: Vec<String>,
+    /// Keep to this part of etcd across runs, so that nodes and gateways started by hand can outlive one.
+    #[arg(long, requires = "etcd", value_name = "ID")]
+    pub catalog: Option<String>,
     /// Create this cell if it does not exist, and print how to connect. May be repeated.
     #[arg(long = "cell", value_name = "NAME")]
     pub cells: Vec<CellName>,

@@ -48,6 +48,7 @@ pub async fn dev(args: args::Dev, format: Output) -> anyhow::Result<()> {
         admin_port: args.admin_port,
         store: args.store.config(),
         etcd: args.etcd,
+        catalog: args.catalog,
         cells: args.cells,
         balance: !args.no_balance,
         tuning: dunlin_dev::NodeTuning {

@@ -41,6 +41,8 @@ pub struct Config {
     pub store: Option<StoreConfig>,
     /// With any, the nodes are child processes.
     pub etcd: Vec<String>,
+    /// Its part of that etcd, which is then kept across runs. Default: a new one.
+    pub catalog: Option<String>,
     /// Made at start if they do not exist.
     pub cells: Vec<CellName>,
     pub balance: bool,
@@ -95,7 +97,7 @@ pub async fn run(
     Store::open(&store)?.adopt(CLUSTER).await?;
     let backend =
         if config.etcd.is_empty() { Backend::embedded() } else { Backend::etcd(&config.etcd).await? };
-    let catalog_id = format!("dev-{:016x}", rand::random::<u64>());
+    let catalog_id = config.catalog.clone().unwrap_or_else(|| format!("dev-{:016x}", rand::random::<u64>()));
     let catalog = backend.cluster(&catalog_id);
     catalog.living_nodes().await.with_context(|| format!("cannot use {}", config.etcd.join(",")))?;
     let view = View::follow(&catalog);
@@ -134,6 +136,8 @@ pub async fn run(
     }
     stop_nodes.cancel();
     nodes.join_all().await;
-    let _ = dev.catalog.erase().await;
+    if config.catalog.is_none() {
+        let _ = dev.catalog.erase().await;
+    }
     result
 }

@@ -8,6 +8,8 @@ use serde::{Deserialize, Serialize};
 
 use super::DURATION_PATTERN;
 
+const FIXED_STORE: &str = "the store cannot be changed, because the cells' data is there";
+
 /// A pool of database nodes and gateways over one store.
 #[derive(CustomResource, KubeSchema, Clone, Debug, Deserialize, Serialize)]
 #[kube(
@@ -73,14 +75,14 @@ fn two() -> i32 {
 #[serde(rename_all = "camelCase")]
 #[x_kube(
     validation = Rule::new("has(self.url) != has(self.volumeClaim)").message("set exactly one of url and volumeClaim"),
-    validation = Rule::new("self.?url == oldSelf.?url && self.?volumeClaim == oldSelf.?volumeClaim")
-        .message("url and volumeClaim cannot be changed, because the cells' data is there")
+    validation = Rule::new("has(self.url) == has(oldSelf.url)").message(FIXED_STORE)
 )]
 pub struct Storage {
     /// `s3://bucket/prefix`. The bucket must exist.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 1024))]
     #[x_kube(validation = Rule::new("self.matches('^s3://[^/]+')").message("url must look like s3://bucket/prefix"))]
+    #[x_kube(validation = Rule::new("self == oldSelf").message(FIXED_STORE))]
     pub url: Option<String>,
     /// The URL of an S3-compatible server. Default: AWS.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -94,6 +96,7 @@ pub struct Storage {
     /// A PersistentVolumeClaim that every node can mount: ReadWriteMany, unless there is only one machine.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 253))]
+    #[x_kube(validation = Rule::new("self == oldSelf").message(FIXED_STORE))]
     pub volume_claim: Option<String>,
 }
 

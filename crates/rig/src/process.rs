@@ -1,0 +1,127 @@
+//! Child processes, ports, and waiting on conditions.
+
+use std::collections::BTreeSet;
+use std::path::Path;
+use std::process::Stdio;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, bail, ensure};
+use parking_lot::Mutex;
+pub use rustix::process::Signal;
+use rustix::process::{Pid, kill_process};
+use tokio::process::{Child, Command};
+
+const PATIENCE: Duration = Duration::from_secs(180);
+const RUN_PATIENCE: Duration = Duration::from_secs(900);
+
+/// A port that nothing listens on. It is below the range from which the system hands out ports, so that
+/// no outgoing connection takes it before its server starts.
+pub fn free_port() -> anyhow::Result<u16> {
+    static GIVEN: Mutex<BTreeSet<u16>> = Mutex::new(BTreeSet::new());
+    let candidates = std::iter::repeat_with(|| rand::random_range(10_000..30_000));
+    let is_free =
+        |port: &u16| GIVEN.lock().insert(*port) && std::net::TcpListener::bind(("127.0.0.1", *port)).is_ok();
+    candidates.take(1000).find(is_free).context("no free port")
+}
+
+/// Tries until `attempt` succeeds, and otherwise fails with its last error.
+pub async fn eventually<T>(
+    what: &str,
+    mut attempt: impl AsyncFnMut() -> anyhow::Result<T>,
+) -> anyhow::Result<T> {
+    let started = Instant::now();
+    loop {
+        match attempt().await {
+            Ok(value) => return Ok(value),
+            Err(error) if started.elapsed() > PATIENCE => {
+                return Err(error.context(format!("gave up waiting for {what}")));
+            }
+            Err(_) => {
+                tokio::time::sleep(
+                    (started.elapsed() / 8).clamp(Duration::from_millis(5), Duration::from_millis(500)),
+                )
+                .await
+            }
+        }
+    }
+}
+
+fn cannot_start(command: &Command) -> String {
+    format!(
+        "cannot start {:?}; the Makefile's targets install it and put it on the PATH",
+        command.as_std().get_program()
+    )
+}
+
+/// Runs a command to its end, and returns its output. An error has all that it printed.
+pub async fn run(command: &mut Command) -> anyhow::Result<String> {
+    let finished = tokio::time::timeout(RUN_PATIENCE, command.kill_on_drop(true).output()).await;
+    let output = finished.context("a command did not end")?.with_context(|| cannot_start(command))?;
+    let [stdout, stderr] =
+        [&output.stdout, &output.stderr].map(|bytes| String::from_utf8_lossy(bytes).trim_end().to_owned());
+    ensure!(output.status.success(), "{:?} failed: {stderr}\n{stdout}", command.as_std().get_program());
+    Ok(stdout)
+}
+
+/// The sum of a metric's series at `address` whose labels contain `labels`. `None` if there is none.
+pub async fn metric(address: &str, name: &str, labels: &str) -> anyhow::Result<Option<f64>> {
+    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+    let mut stream = tokio::net::TcpStream::connect(address).await?;
+    stream.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").await?;
+    let mut text = String::new();
+    tokio::time::timeout(PATIENCE, stream.read_to_string(&mut text)).await??;
+    let series = text.lines().filter(|line| {
+        line.strip_prefix(name).is_some_and(|rest| rest.starts_with(['{', ' ']) && rest.contains(labels))
+    });
+    Ok(series
+        .filter_map(|line| line.rsplit_once(' ')?.1.parse::<f64>().ok())
+        .reduce(|sum, value| sum + value))
+}
+
+/// A server, with its output in a file.
+pub struct Process(Child);
+
+impl Process {
+    pub fn start(command: &mut Command, log: &Path) -> anyhow::Result<Self> {
+        let log = std::fs::File::options().create(true).append(true).open(log)?;
+        let started =
+            command.stdin(Stdio::null()).stdout(log.try_clone()?).stderr(log).kill_on_drop(true).spawn();
+        started.map(Self).with_context(|| cannot_start(command))
+    }
+
+    /// Zero once it has been waited for.
+    pub fn id(&self) -> u32 {
+        self.0.id().unwrap_or(0)
+    }
+
+    pub fn signal(&self, signal: Signal) -> anyhow::Result<()> {
+        Self::signal_id(self.id(), signal)
+    }
+
+    /// For a child of a process that was started here.
+    pub fn signal_id(id: u32, signal: Signal) -> anyhow::Result<()> {
+        Ok(kill_process(Pid::from_raw(id as i32).context("not a process id")?, signal)?)
+    }
+
+    /// Sends a signal, and returns whether the process then exited cleanly.
+    pub async fn end(&mut self, signal: Signal) -> anyhow::Result<bool> {
+        self.signal(signal)?;
+        self.exited().await
+    }
+
+    pub async fn exited(&mut self) -> anyhow::Result<bool> {
+        Ok(tokio::time::timeout(PATIENCE, self.0.wait()).await.context("the process did not end")??.success())
+    }
+
+    /// Like [`eventually`], but gives up at once if the process ends.
+    pub async fn until_ready<T>(
+        &mut self,
+        log: &Path,
+        attempt: impl AsyncFnMut() -> anyhow::Result<T>,
+    ) -> anyhow::Result<T> {
+        tokio::select! {
+            result = eventually("a server to start", attempt) => result,
+            _ = self.0.wait() => bail!("a server has ended: {}", std::fs::read_to_string(log)?),
+        }
+    }
+}

@@ -1,0 +1,11 @@
+//! The built binary, with real etcd, S3 and client drivers, without Kubernetes.
+
+mod bank;
+mod commands;
+mod crashes;
+mod drains;
+mod drivers;
+mod moves;
+mod protocol;
+mod recovery;
+mod system;

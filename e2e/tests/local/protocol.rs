@@ -1,0 +1,128 @@
+//! PostgreSQL's rules for transactions and results, and input that breaks the rules.
+
+use dunlin_rig::connect;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio_postgres::{Client, NoTls};
+
+use crate::system::{ENDLESS, System, sql};
+
+async fn cell() -> (System, String, Client) {
+    let system = System::embedded(&[]).await;
+    let uri = system.create("acme").await.unwrap();
+    let client = connect(&uri).await.unwrap();
+    sql(
+        &client,
+        "CREATE TABLE t (n INTEGER PRIMARY KEY, parent INTEGER REFERENCES t DEFERRABLE INITIALLY DEFERRED)",
+    )
+    .await;
+    (system, uri, client)
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn transactions_follow_postgresql() {
+    let (_system, _, client) = cell().await;
+    for (statement, expected) in [
+        ("INSERT INTO t (n) VALUES (1); INSERT INTO t (n) VALUES (1)", "!23505"),
+        ("INSERT INTO t (n) VALUES (2); COMMIT; INSERT INTO t (n) VALUES (3); SELECT missing", "!42703"),
+        (
+            "BEGIN; INSERT INTO t (n) VALUES (4); SAVEPOINT s; INSERT INTO t (n) VALUES (5), (2); COMMIT",
+            "!23505",
+        ),
+        ("SELECT 1", "!25P02"),
+        ("ROLLBACK TO s; COMMIT", ""),
+        ("BEGIN; INSERT INTO t VALUES (6, 99); COMMIT", "!23503"),
+        ("BEGIN; INSERT INTO t (n) VALUES (7); SELECT missing", "!42703"),
+        ("COMMIT", ""),
+        ("BEGIN READ ONLY; DELETE FROM t", "!25006"),
+        ("ROLLBACK; SAVEPOINT s", "!25P01"),
+        ("INSERT INTO t (n) VALUES (8); SET nonsense = 1", "!42704"),
+        ("SET application_name = 'a b'; SHOW application_name", "a b"),
+        ("SET client_encoding TO latin1", "!22023"),
+        ("; -- nothing", ""),
+        ("VACUUM", ""),
+        ("SELECT n FROM t", "2 4"),
+    ] {
+        assert_eq!(sql(&client, statement).await, expected, "{statement}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_value_that_does_not_fit_its_column_is_an_error_that_never_hides_a_commit() {
+    let (_system, uri, client) = cell().await;
+    sql(
+        &client,
+        "INSERT INTO t VALUES (1, NULL); CREATE TABLE odd (amount INTEGER); INSERT INTO odd VALUES ('many')",
+    )
+    .await;
+    let error = client.simple_query("SELECT amount FROM odd").await.unwrap_err();
+    assert!(error.as_db_error().unwrap().message().starts_with("column \"amount\" holds text"));
+    assert_eq!(sql(&client, "SELECT CAST(amount AS TEXT) FROM odd").await, "many");
+    assert_eq!(sql(&client, "DELETE FROM t; SELECT amount FROM odd").await, "!08007");
+    assert_eq!(sql(&connect(&uri).await.unwrap(), "SELECT count(*) FROM t").await, "0");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn large_results_and_values_come_whole() {
+    let (_system, _, client) = cell().await;
+    let numbers = "WITH RECURSIVE r (n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM r LIMIT 60000)";
+    let inserted =
+        client.query(&format!("{numbers} INSERT INTO t (n) SELECT n FROM r RETURNING n"), &[]).await.unwrap();
+    assert_eq!(inserted.iter().map(|row| row.get::<_, i64>(0)).sum::<i64>(), 60_000 * 60_001 / 2);
+    assert_eq!(sql(&client, "SELECT count(*) FROM t").await, "60000");
+    let text = "é".repeat(5 << 20);
+    assert!(client.query_one("SELECT $1", &[&text]).await.unwrap().get::<_, &str>(0) == text);
+    assert_eq!(sql(&client, "SELECT zeroblob(70000000)").await, "!54000");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_statement_can_be_cancelled_while_it_runs_or_waits_for_its_turn() {
+    let (_system, uri, client) = cell().await;
+    let writer = connect(&uri).await.unwrap();
+    sql(&writer, "BEGIN IMMEDIATE").await;
+    for statement in [ENDLESS, "DELETE FROM t"] {
+        let cancel = async {
+            // A request that comes before the statement is ignored, as in PostgreSQL.
+            for _ in 0..3000 {
+                client.cancel_token().cancel_query(NoTls).await.unwrap();
+                tokio::time::sleep(std::time::Duration::from_millis(20)).await;
+            }
+        };
+        tokio::select! {
+            result = sql(&client, statement) => assert_eq!(result, "!57014"),
+            () = cancel => panic!("{statement} went on"),
+        }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_client_that_hangs_up_is_rolled_back_and_frees_the_turn() {
+    let (_system, uri, client) = cell().await;
+    let quitter = connect(&uri).await.unwrap();
+    sql(&quitter, "BEGIN; INSERT INTO t (n) VALUES (1)").await;
+    drop(quitter);
+    assert_eq!(sql(&client, "INSERT INTO t (n) VALUES (2); SELECT n FROM t").await, "2");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn nonsense_at_login_ends_only_that_connection() {
+    let (_system, uri, client) = cell().await;
+    let address = uri.split(['@', '/']).nth(3).unwrap();
+    let startup = b"\0\0\0\x13\0\x03\0\0user\0acme\0\0";
+    for bytes in [
+        &b"GET / HTTP/1.1\r\n\r\n"[..],
+        b"\0\0\0\0\0\0\0\0",
+        b"\0\0\0\x08\0\x02\0\0",
+        b"\0\0\0\x0c\x04\xd2\x16\x2e\0\0\0\0",
+        &[&startup[..], b"p\0\0\0\x04"].concat(),
+        &[&startup[..], b"p\0\0\0\x0ax\0\x7f\xff\xff\xff"].concat(),
+        &[&startup[..], b"Q\0\0\0\x05\0"].concat(),
+    ] {
+        let mut stream = TcpStream::connect(address).await.unwrap();
+        stream.write_all(bytes).await.unwrap();
+        let mut answer = Vec::new();
+        stream.read_to_end(&mut answer).await.unwrap();
+        assert!(String::from_utf8_lossy(&answer).contains("FATAL"), "{bytes:?} got {answer:?}");
+    }
+    assert_eq!(sql(&client, "SELECT 1").await, "1");
+}

@@ -1,0 +1,107 @@
+//! Starting a system, and the small things that every test does with one.
+
+use std::ops::{Deref, DerefMut};
+use std::path::PathBuf;
+
+use anyhow::ensure;
+use dunlin_rig::{Dev, Etcd, eventually};
+use serde_json::Value;
+use tokio_postgres::{Client, SimpleQueryMessage};
+
+pub const STRATEGIES: [&str; 3] = ["iterative-copy", "cache-fetch", "stop-and-copy"];
+pub const ENDLESS: &str =
+    "WITH RECURSIVE n (i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n) SELECT count(*) FROM n";
+
+/// Tests are in `<profile>/deps/`.
+pub fn program() -> PathBuf {
+    std::env::current_exe().unwrap().ancestors().nth(2).unwrap().join("dunlin")
+}
+
+pub fn fixture(name: &str) -> String {
+    format!("{}/fixtures/{name}", env!("CARGO_MANIFEST_DIR"))
+}
+
+pub struct System {
+    dev: Dev,
+    pub etcd: Option<Etcd>,
+}
+
+impl Deref for System {
+    type Target = Dev;
+
+    fn deref(&self) -> &Dev {
+        &self.dev
+    }
+}
+
+impl DerefMut for System {
+    fn deref_mut(&mut self) -> &mut Dev {
+        &mut self.dev
+    }
+}
+
+impl System {
+    /// Everything in one process.
+    pub async fn embedded(flags: &[&str]) -> Self {
+        Self { dev: Dev::start(&program(), flags).await.unwrap(), etcd: None }
+    }
+
+    /// A process for each node, and etcd.
+    pub async fn with_etcd(flags: &[&str]) -> Self {
+        let etcd = Etcd::start().await.unwrap();
+        Self { dev: Self::embedded(&[&["--etcd", &etcd.url()], flags].concat()).await.dev, etcd: Some(etcd) }
+    }
+
+    pub async fn move_cell(&self, cell: &str, strategy: &str) -> Value {
+        self.ask(&format!("cell move {cell} --strategy {strategy}")).await.unwrap()
+    }
+
+    /// The message of a command that must fail.
+    pub async fn refusal(&self, words: &str) -> String {
+        self.ask(words).await.unwrap_err().to_string()
+    }
+
+    pub async fn metric(&self, node: &str, name: &str) -> Option<f64> {
+        dunlin_rig::metric(&self.node_metrics(node).await.unwrap(), name, "").await.unwrap()
+    }
+
+    /// Makes the next process that comes to this point wait there.
+    pub fn arm(&self, point: &str) -> CrashPoint {
+        let path = self.dir().join("crash-points").join(point);
+        let _ = std::fs::remove_file(path.with_extension("reached"));
+        std::fs::write(&path, "").unwrap();
+        CrashPoint(path)
+    }
+}
+
+/// The process goes on when this is dropped.
+pub struct CrashPoint(PathBuf);
+
+impl CrashPoint {
+    pub async fn reached(&self) {
+        let check = async || {
+            ensure!(self.0.with_extension("reached").exists(), "{:?} has not been reached", self.0);
+            Ok(())
+        };
+        eventually("a crash point", check).await.unwrap();
+    }
+}
+
+impl Drop for CrashPoint {
+    fn drop(&mut self) {
+        let _ = std::fs::remove_file(&self.0);
+    }
+}
+
+/// All the values, with spaces between them, or `!` and the SQLSTATE.
+pub async fn sql(client: &Client, sql: &str) -> String {
+    let messages = match client.simple_query(sql).await {
+        Ok(messages) => messages,
+        Err(error) => return format!("!{}", error.code().map_or("closed", |code| code.code())),
+    };
+    let rows = messages.iter().filter_map(|message| match message {
+        SimpleQueryMessage::Row(row) => Some((0..row.len()).map(|place| row.get(place).unwrap_or("NULL"))),
+        _ => None,
+    });
+    rows.flatten().collect::<Vec<_>>().join(" ")
+}
