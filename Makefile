@@ -31,7 +31,7 @@ lint:
 
 # Everything but Kubernetes: unit tests, and the built binary with real etcd, S3 and drivers.
 test-local:
-	@scripts/setup.sh build test
+	@scripts/setup.sh build test bench
 	$(WITH_TOOLS) cargo test --locked --workspace $(ARGS)
 
 test-kubernetes:

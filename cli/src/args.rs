@@ -70,6 +70,9 @@ pub enum Command {
         /// Statements, which commit together. Default: standard input.
         sql: Option<String>,
     },
+    /// Measure Dunlin on this machine. It starts all that it needs.
+    #[command(subcommand)]
+    Bench(Bench),
     /// Print the custom resource definitions.
     Crds {
         /// Write one file for each into this directory.
@@ -277,4 +280,28 @@ pub struct Operator {
     /// For /metrics and /healthz.
     #[arg(long, default_value = "127.0.0.1:9400")]
     pub metrics_listen: SocketAddr,
+}
+
+#[derive(Subcommand)]
+pub enum Bench {
+    /// What clients see of a move, beside PostgreSQL with logical replication and PgBouncer.
+    ///
+    /// Needs etcd, SeaweedFS's `weed`, curl, PostgreSQL's server and PgBouncer. `make bench` installs them.
+    Move {
+        /// The cell's size. The large cell has ten times this, and the saturated one about seven.
+        #[arg(long, default_value_t = 150, value_parser = clap::value_parser!(u32).range(1..=1000))]
+        megabytes: u32,
+        /// Transactions a second.
+        #[arg(long, default_value_t = 500, value_parser = clap::value_parser!(u32).range(50..=10_000))]
+        rate: u32,
+        /// Moves for each strategy. PostgreSQL and the saturated source get a quarter as many.
+        #[arg(long, default_value_t = 20, value_parser = clap::value_parser!(u32).range(1..=1000))]
+        moves: u32,
+        /// Run only these parts: postgres, base, large, slow-store, saturated.
+        #[arg(long, value_delimiter = ',')]
+        only: Vec<dunlin_bench::Part>,
+        /// Draw throughput and latency around a move of each kind into this file.
+        #[arg(long, value_name = "FILE")]
+        svg: Option<PathBuf>,
+    },
 }

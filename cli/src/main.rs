@@ -14,7 +14,7 @@ use clap::Parser;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
-use crate::args::{Args, Command};
+use crate::args::{Args, Bench, Command};
 
 fn main() -> ExitCode {
     let args = Args::parse();
@@ -48,6 +48,11 @@ async fn run(Args { command, target, output }: Args) -> anyhow::Result<()> {
         Command::Status => manage::status(&*target.connect().await?, output).await,
         Command::Sql { name, sql } => {
             sql::run(target.connect().await?.connect(&name).await?, &name, sql, output).await
+        }
+        Command::Bench(Bench::Move { megabytes, rate, moves, only, svg }) => {
+            let report =
+                dunlin_bench::moves(&dunlin_bench::Options { megabytes, rate, moves, only, svg }).await?;
+            output::print(output, &report, ToString::to_string)
         }
         Command::Crds { dir } => output::definitions(dir.as_deref()),
         Command::Operator(operator) => serve::operator(operator).await,

@@ -19,7 +19,7 @@ const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(300);
 const SETTLE_IN: Duration = Duration::from_secs(5);
 const RETRY_AFTER: Duration = Duration::from_secs(1);
 /// A session that came with a move is rolled back if its gateway does not follow in this time.
-const ATTACH_PATIENCE: Duration = Duration::from_secs(10);
+const ATTACH_PATIENCE: Duration = Duration::from_secs(5);
 const SWEEP_INTERVAL: Duration = Duration::from_secs(10);
 const SATURATED_SHARE: f64 = 0.85;
 

@@ -51,6 +51,7 @@ postgres=$(dirname "$(printf '%s\n' /usr/lib/postgresql/*/bin/pgbench | sort -V 
 add "$postgres/psql" /usr/bin/psql
 add "$postgres/pgbench" /usr/bin/pgbench
 add busybox /bin/sleep
+add busybox /bin/sh
 finish "$CLIENT_IMAGE" '[]'
 
 add "${DUNLIN_BIN:-${CARGO_TARGET_DIR:-$here/../../target}/debug/dunlin}" /usr/local/bin/dunlin

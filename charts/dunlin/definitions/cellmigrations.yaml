@@ -144,6 +144,11 @@ spec:
                 description: The source node.
                 nullable: true
                 type: string
+              handedOverAt:
+                description: When the hold ended.
+                format: date-time
+                nullable: true
+                type: string
               holdMicros:
                 description: How long the cell's clients were held at the hand-over, in microseconds.
                 format: int64

@@ -143,6 +143,8 @@ pub struct MoveReport {
     /// An estimate, until the move is done.
     pub total_bytes: u64,
     pub hold_micros: Option<u64>,
+    /// When the hold ended, by the source's clock.
+    pub handed_over_at: Option<std::time::SystemTime>,
     pub sessions: u32,
     pub transactions: u32,
 }

@@ -25,6 +25,7 @@ impl Reporter {
             bytes: 0,
             total_bytes: 0,
             hold_micros: None,
+            handed_over_at: None,
             sessions: 0,
             transactions: 0,
         }))

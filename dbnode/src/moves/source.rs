@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Context, anyhow, bail, ensure};
 use dunlin_catalog::{CellRecord, MoveIntent, MoveStep, State, Strategy};
@@ -312,7 +312,10 @@ impl Source<'_> {
         drop(hold);
 
         self.node.metrics.holds.observe(held.as_secs_f64());
-        self.reporter.update(|report| report.hold_micros = Some(held.as_micros() as u64));
+        self.reporter.update(|report| {
+            (report.hold_micros, report.handed_over_at) =
+                (Some(held.as_micros() as u64), Some(SystemTime::now()));
+        });
         for session in sessions {
             let attachment = session.attachment.lock().clone();
             if let Attachment::Link(link) = attachment {

@@ -1,6 +1,7 @@
 //! The built binary, with real etcd, S3 and client drivers, without Kubernetes.
 
 mod bank;
+mod bench;
 mod commands;
 mod crashes;
 mod drains;

@@ -2,7 +2,7 @@
 
 use dunlin_catalog::{MoveStep, Strategy};
 use dunlin_master::moves::Progress;
-use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, ObjectMeta};
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, MicroTime, ObjectMeta};
 use kube::{CustomResource, KubeSchema, Resource, ResourceExt};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -96,6 +96,9 @@ pub struct CellMigrationStatus {
     /// How long the cell's clients were held at the hand-over, in microseconds.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub hold_micros: Option<i64>,
+    /// When the hold ended.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub handed_over_at: Option<MicroTime>,
     /// Rounds of copying.
     pub rounds: i64,
     /// Bytes sent to the destination.
@@ -178,6 +181,7 @@ impl From<Progress> for CellMigrationStatus {
         Self {
             strategy: Some(report.strategy.into()),
             hold_micros: report.hold_micros.map(|micros| micros as i64),
+            handed_over_at: report.handed_over_at.and_then(|at| at.try_into().ok()).map(MicroTime),
             rounds: report.rounds.into(),
             bytes: report.bytes as i64,
             total_bytes: report.total_bytes as i64,

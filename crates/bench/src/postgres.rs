@@ -1,0 +1,171 @@
+//! The peer: two PostgreSQL servers behind PgBouncer, and a database that moves between them by logical
+//! replication, PAUSE and RESUME.
+
+use std::os::unix::fs::PermissionsExt;
+use std::path::PathBuf;
+use std::time::{Duration, SystemTime};
+
+use anyhow::{Context, bail, ensure};
+use dunlin_rig::{Process, Signal, connect, eventually, free_port, run};
+use tempfile::TempDir;
+use tokio::process::Command;
+use tokio_postgres::{Client, SimpleQueryMessage};
+
+use crate::subject::Moved;
+use crate::workload::{Bank, SCHEMA};
+
+const NOBODY: u32 = 65534;
+const MAX_CATCH_UP_POLLS: usize = 1_000_000;
+
+pub(crate) struct Peer {
+    /// The one that has the data comes first.
+    servers: [Server; 2],
+    bouncer_port: u16,
+    _bouncer: Process,
+    dir: TempDir,
+}
+
+struct Server {
+    port: u16,
+    client: Client,
+    process: Process,
+}
+
+fn uri(port: u16, database: &str) -> String {
+    format!("postgresql://bench@127.0.0.1:{port}/{database}")
+}
+
+/// PostgreSQL and PgBouncer refuse to run as root. Debian keeps the server's programs off the PATH.
+fn program(name: &str, dir: &TempDir) -> Command {
+    let versions = std::fs::read_dir("/usr/lib/postgresql").into_iter().flatten().flatten();
+    let debian =
+        versions.map(|version| version.path().join("bin").join(name)).filter(|path| path.exists()).max();
+    let mut command = Command::new(debian.unwrap_or(PathBuf::from(name)));
+    if rustix::process::geteuid().is_root() {
+        command.uid(NOBODY).gid(NOBODY);
+    }
+    command.current_dir(dir.path());
+    command
+}
+
+async fn has_row(client: &Client, sql: &str) -> anyhow::Result<bool> {
+    Ok(client.simple_query(sql).await?.iter().any(|message| matches!(message, SimpleQueryMessage::Row(_))))
+}
+
+impl Server {
+    async fn start(dir: &TempDir) -> anyhow::Result<Self> {
+        let port = free_port()?;
+        let (data, log) = (port.to_string(), dir.path().join(format!("{port}.log")));
+        run(program("initdb", dir).args([
+            "--no-sync",
+            "--no-locale",
+            "--auth=trust",
+            "--username=bench",
+            &data,
+        ]))
+        .await?;
+        let mut command = program("postgres", dir);
+        command.args([
+            "-D",
+            &data,
+            "-p",
+            &data,
+            "--listen_addresses=127.0.0.1",
+            "--unix_socket_directories=",
+        ]);
+        command.args(["--wal_level=logical", "--shared_buffers=512MB", "--max_wal_size=4GB"]);
+        let mut process = Process::start(&mut command, &log)?;
+        let client = process.until_ready(&log, async || connect(&uri(port, "postgres")).await).await?;
+        client
+            .batch_execute(
+                "CREATE TABLE marks (at BIGINT PRIMARY KEY); CREATE PUBLICATION everything FOR ALL TABLES",
+            )
+            .await?;
+        Ok(Self { port, client, process })
+    }
+}
+
+impl Peer {
+    pub async fn start(megabytes: u32) -> anyhow::Result<(Self, Bank)> {
+        let dir = tempfile::Builder::new().permissions(PermissionsExt::from_mode(0o700)).tempdir()?;
+        if rustix::process::geteuid().is_root() {
+            std::os::unix::fs::chown(dir.path(), Some(NOBODY), Some(NOBODY))?;
+        }
+        let (servers, bouncer_port) =
+            ([Server::start(&dir).await?, Server::start(&dir).await?], free_port()?);
+        std::fs::write(dir.path().join("users"), "\"bench\" \"\"\n")?;
+        point_bouncer(&dir, bouncer_port, servers[0].port)?;
+        let log = dir.path().join("pgbouncer.log");
+        let mut bouncer = Process::start(program("pgbouncer", &dir).arg("pgbouncer.ini"), &log)?;
+        bouncer.until_ready(&log, async || connect(&uri(bouncer_port, "bank")).await).await?;
+
+        let bank =
+            Bank::create(uri(bouncer_port, "bank"), megabytes, "repeat(md5(random()::text), 9)").await?;
+        servers[0].client.batch_execute("VACUUM ANALYZE").await?;
+        servers[0].client.batch_execute("CHECKPOINT").await?;
+        servers[1].client.batch_execute(SCHEMA).await?;
+        Ok((Self { servers, bouncer_port, _bouncer: bouncer, dir }, bank))
+    }
+
+    /// As quick as it can be scripted: everything is ready before the pause, over open connections.
+    pub async fn move_database(&mut self) -> anyhow::Result<Moved> {
+        let (began, [from, to]) = (SystemTime::now(), &self.servers);
+        to.client.batch_execute("TRUNCATE accounts, marks").await?;
+        let subscribe = format!(
+            "CREATE SUBSCRIPTION moving CONNECTION '{}' PUBLICATION everything",
+            uri(from.port, "postgres")
+        );
+        to.client.batch_execute(&subscribe).await?;
+        let is_copied = async || {
+            ensure!(!has_row(&to.client, "SELECT 1 FROM pg_subscription_rel WHERE srsubstate <> 'r'").await?);
+            Ok(())
+        };
+        eventually("the initial copy", is_copied).await?;
+        to.client.batch_execute("ANALYZE accounts").await?;
+        point_bouncer(&self.dir, self.bouncer_port, to.port)?;
+        let console = connect(&uri(self.bouncer_port, "pgbouncer")).await.context("PgBouncer's console")?;
+        // So that the clients have got over the copy, and the replica has nothing to make up.
+        tokio::time::sleep(Duration::from_secs(1)).await;
+        self.catch_up().await?;
+
+        let paused = SystemTime::now();
+        console.batch_execute("PAUSE bank").await?;
+        self.catch_up().await?;
+        console.batch_execute("RELOAD").await?;
+        console.batch_execute("RESUME bank").await?;
+        let hold = paused..SystemTime::now();
+
+        tokio::time::sleep(Duration::from_millis(100)).await;
+        to.client.batch_execute("DROP SUBSCRIPTION moving").await?;
+        self.servers.swap(0, 1);
+        Ok(Moved { whole: began..SystemTime::now(), hold })
+    }
+
+    /// Writes a mark on the source, and returns as soon as the destination has it.
+    async fn catch_up(&self) -> anyhow::Result<()> {
+        let mark = rand::random::<i64>();
+        self.servers[0].client.batch_execute(&format!("INSERT INTO marks VALUES ({mark})")).await?;
+        for _ in 0..MAX_CATCH_UP_POLLS {
+            if has_row(&self.servers[1].client, &format!("SELECT 1 FROM marks WHERE at = {mark}")).await? {
+                return Ok(());
+            }
+        }
+        bail!("the replica does not catch up")
+    }
+
+    /// A killed server would leave its shared memory behind.
+    pub async fn stop(mut self) -> anyhow::Result<()> {
+        for server in &mut self.servers {
+            server.process.end(Signal::QUIT).await?;
+        }
+        Ok(())
+    }
+}
+
+fn point_bouncer(dir: &TempDir, port: u16, server_port: u16) -> std::io::Result<()> {
+    let settings = format!(
+        "[databases]\nbank = host=127.0.0.1 port={server_port} dbname=postgres\n[pgbouncer]\nlisten_addr = 127.0.0.1\n\
+         listen_port = {port}\nunix_socket_dir =\nauth_type = trust\nauth_file = users\nadmin_users = bench\npool_mode = transaction\n"
+    );
+    std::fs::write(dir.path().join("pgbouncer.ini"), settings)
+}

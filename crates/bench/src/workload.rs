@@ -1,0 +1,158 @@
+//! The data and the clients, the same for Dunlin and for PostgreSQL.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant, SystemTime};
+
+use anyhow::ensure;
+use dunlin_rig::connect;
+use tokio::sync::mpsc;
+use tokio::task::JoinSet;
+use tokio_postgres::Client;
+
+use crate::stats::Sample;
+
+/// Thirteen rows of 288 bytes of padding fill a 4 KiB page.
+const ROWS_PER_MEGABYTE: u32 = 3175;
+const ROWS_PER_INSERT: u32 = 50_000;
+/// The most that a client can fall behind before the pacer waits for it.
+const QUEUED_STARTS: usize = 100_000;
+const MAX_RUN: Duration = Duration::from_secs(3600);
+/// The rows that one transaction of the skewed workload reads.
+const RANGE_ROWS: u32 = 200;
+const ZIPF_THETA: f64 = 0.99;
+
+pub(crate) const SCHEMA: &str =
+    "CREATE TABLE accounts (id INTEGER PRIMARY KEY, balance BIGINT NOT NULL, pad TEXT NOT NULL)";
+
+/// A table of accounts whose balances add up to zero.
+#[derive(Clone)]
+pub(crate) struct Bank {
+    pub uri: String,
+    rows: u32,
+}
+
+impl Bank {
+    /// `pad` is the dialect's expression for 288 random hex digits.
+    pub async fn create(uri: String, megabytes: u32, pad: &str) -> anyhow::Result<Self> {
+        let (client, rows) = (connect(&uri).await?, megabytes * ROWS_PER_MEGABYTE);
+        client.batch_execute(SCHEMA).await?;
+        for first in (0..rows).step_by(ROWS_PER_INSERT as usize) {
+            let last = rows.min(first + ROWS_PER_INSERT) - 1;
+            let numbers = format!(
+                "WITH RECURSIVE r (n) AS (SELECT {first} UNION ALL SELECT n + 1 FROM r WHERE n < {last})"
+            );
+            client
+                .batch_execute(&format!("{numbers} INSERT INTO accounts SELECT n, 0, {pad} FROM r"))
+                .await?;
+        }
+        Ok(Self { uri, rows })
+    }
+
+    /// Reads every row, which also warms the cache.
+    pub async fn audit(&self) -> anyhow::Result<()> {
+        let sql = format!(
+            "SELECT 1 FROM (SELECT count(*) AS n, sum(balance) AS money FROM accounts) t WHERE n = {} AND money = 0",
+            self.rows
+        );
+        let messages = connect(&self.uri).await?.simple_query(&sql).await?;
+        ensure!(
+            messages.iter().any(|message| matches!(message, tokio_postgres::SimpleQueryMessage::Row(_))),
+            "the balances do not add up"
+        );
+        Ok(())
+    }
+
+    /// Four round trips. Simple queries, because PgBouncer's transaction pooling has no prepared statements.
+    async fn transfer(&self, client: &Client) -> anyhow::Result<()> {
+        let (a, b) = (rand::random_range(0..self.rows), rand::random_range(0..self.rows));
+        client.batch_execute("BEGIN").await?;
+        // In order of id, so that PostgreSQL has no deadlock.
+        client
+            .batch_execute(&format!("UPDATE accounts SET balance = balance - 5 WHERE id = {}", a.min(b)))
+            .await?;
+        client
+            .batch_execute(&format!("UPDATE accounts SET balance = balance + 5 WHERE id = {}", a.max(b)))
+            .await?;
+        Ok(client.batch_execute("COMMIT").await?)
+    }
+
+    /// Sums a range of rows, picked by a zipfian law and scattered over the table. One in twenty writes too.
+    async fn skewed(&self, client: &Client) -> anyhow::Result<()> {
+        let (ranges, power) = (u64::from(self.rows / RANGE_ROWS), 1.0 - ZIPF_THETA);
+        let rank =
+            (((ranges as f64).powf(power) - 1.0) * rand::random::<f64>() + 1.0).powf(1.0 / power) as u64;
+        let first = rank * 2_654_435_761 % ranges * u64::from(RANGE_ROWS);
+        let last = first + u64::from(RANGE_ROWS) - 1;
+        let mut sql =
+            format!("SELECT sum(balance), max(upper(pad)) FROM accounts WHERE id BETWEEN {first} AND {last}");
+        if rand::random_ratio(1, 20) {
+            sql = format!(
+                "UPDATE accounts SET balance = balance + 5 - 10 * (id - {first}) WHERE id IN ({first}, {first} + 1); {sql}"
+            );
+        }
+        Ok(client.batch_execute(&sql).await?)
+    }
+}
+
+/// Clients at work. None retries, so any error fails the benchmark.
+pub(crate) struct Load {
+    stop: Arc<AtomicBool>,
+    clients: JoinSet<anyhow::Result<Vec<Sample>>>,
+}
+
+impl Load {
+    /// Transfers at a fixed rate, whether or not earlier ones have finished.
+    pub async fn paced(bank: &Bank, clients: usize, rate: u32) -> anyhow::Result<Self> {
+        let mut load = Self { stop: Arc::default(), clients: JoinSet::new() };
+        let mut queues = Vec::new();
+        for _ in 0..clients {
+            let (client, bank) = (connect(&bank.uri).await?, bank.clone());
+            let (queue, mut starts) = mpsc::channel::<SystemTime>(QUEUED_STARTS);
+            queues.push(queue);
+            load.clients.spawn(async move {
+                let mut samples = Vec::new();
+                while let Some(due) = starts.recv().await {
+                    bank.transfer(&client).await?;
+                    samples.push(Sample { due, latency: due.elapsed().unwrap_or_default() });
+                }
+                Ok(samples)
+            });
+        }
+        // A thread, because Tokio's timers would add up to a millisecond to every latency.
+        let stop = load.stop.clone();
+        std::thread::spawn(move || {
+            let began = SystemTime::now();
+            let offsets =
+                (0..).map(|number| Duration::from_secs(number) / rate).take_while(|offset| *offset < MAX_RUN);
+            for (offset, queue) in offsets.zip(queues.iter().cycle()) {
+                std::thread::sleep((began + offset).duration_since(SystemTime::now()).unwrap_or_default());
+                if stop.load(Relaxed) || queue.blocking_send(began + offset).is_err() {
+                    return;
+                }
+            }
+        });
+        Ok(load)
+    }
+
+    /// The skewed workload, as fast as it is served.
+    pub async fn saturating(bank: &Bank, clients: usize) -> anyhow::Result<Self> {
+        let mut load = Self { stop: Arc::default(), clients: JoinSet::new() };
+        for _ in 0..clients {
+            let (client, bank, stop, began) =
+                (connect(&bank.uri).await?, bank.clone(), load.stop.clone(), Instant::now());
+            load.clients.spawn(async move {
+                while !stop.load(Relaxed) && began.elapsed() < MAX_RUN {
+                    bank.skewed(&client).await?;
+                }
+                Ok(Vec::new())
+            });
+        }
+        Ok(load)
+    }
+
+    pub async fn finish(self) -> anyhow::Result<Vec<Sample>> {
+        self.stop.store(true, Relaxed);
+        Ok(self.clients.join_all().await.into_iter().collect::<anyhow::Result<Vec<_>>>()?.concat())
+    }
+}
