@@ -18,7 +18,11 @@ use crate::session::Hosted;
 pub(crate) enum Phase {
     Serving,
     Moved(Redirect),
+    /// Still this node's, but taking no sessions.
     Closed,
+    /// A hand-over may have committed. This is set before one is tried, so that a task which is dropped
+    /// at the wrong moment leaves the cell unserved.
+    InDoubt,
 }
 
 pub(crate) struct Cell {
@@ -115,12 +119,15 @@ impl Cell {
             return Ok(());
         };
         let is_unused = self.sessions.lock().is_empty();
-        let Some(pages) = self.pages.lock().take_if(|_| is_unused) else { return Ok(()) };
+        // With nothing changed, a close that fails leaves no record waiting for a checkpoint.
+        let Some(pages) = self.pages.lock().take_if(|pages| is_unused && !pages.has_changes()) else {
+            return Ok(());
+        };
         pages.close().await
     }
 
-    /// Ends every session, and refuses new ones.
-    pub async fn shut(&self) {
+    /// Ends every session, and refuses new ones. Returns whether the cell is still this node's.
+    pub async fn shut(&self) -> bool {
         // The gate is asked for first, so that no statement can start behind the ones being cancelled.
         let (mut phase, ()) = tokio::join!(biased; self.gate.write(), async {
             self.sessions().iter().for_each(|session| session.interrupt());
@@ -129,12 +136,14 @@ impl Cell {
             *phase = Phase::Closed;
         }
         self.drop_sessions();
+        matches!(*phase, Phase::Closed)
     }
 
     /// Shuts the cell, and leaves all of it in layers. Safe to repeat.
     pub async fn close(&self) -> Result<(), Error> {
-        self.shut().await;
-        if let Some(pages) = self.pages() {
+        if self.shut().await
+            && let Some(pages) = self.pages()
+        {
             pages.close().await?;
             pages.evict();
         }

@@ -18,8 +18,11 @@ const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(300);
 /// A cell that has come from another node frees that node's log after this long.
 const SETTLE_IN: Duration = Duration::from_secs(5);
 const RETRY_AFTER: Duration = Duration::from_secs(1);
-/// A session that came with a move is rolled back if its gateway does not follow in this time.
-const ATTACH_PATIENCE: Duration = Duration::from_secs(5);
+/// A session that came with a move is closed if its gateway does not follow in this time. The gateway
+/// may first have to wait for a commit on the former node, for as long as a log write is tried.
+const ATTACH_PATIENCE: Duration = Duration::from_secs(150);
+/// The same, for one that keeps other writers waiting.
+const WRITER_ATTACH_PATIENCE: Duration = Duration::from_secs(5);
 const SWEEP_INTERVAL: Duration = Duration::from_secs(10);
 const SATURATED_SHARE: f64 = 0.85;
 
@@ -46,8 +49,12 @@ pub(crate) async fn tend_awake_cells(node: Arc<Node>) {
 
 fn close_abandoned_sessions(cell: &Cell) {
     for session in cell.sessions() {
-        if matches!(*session.attachment.lock(), Attachment::Awaited(since) if since.elapsed() > ATTACH_PATIENCE)
-        {
+        let Attachment::Awaited(since) = *session.attachment.lock() else { continue };
+        let has_turn = session
+            .engine
+            .try_lock()
+            .is_some_and(|engine| engine.as_ref().is_some_and(|engine| engine.has_turn()));
+        if since.elapsed() > if has_turn { WRITER_ATTACH_PATIENCE } else { ATTACH_PATIENCE } {
             session.close();
         }
     }

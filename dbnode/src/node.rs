@@ -93,8 +93,8 @@ impl Node {
 
     /// Stops serving first, and only then lets the lease go.
     pub async fn tear_down(&self) {
-        self.live.ended.cancel();
         self.storage.stop();
+        self.live.ended.cancel();
         self.live.awake.lock().clear();
         for cell in std::mem::take(&mut *self.live.cells.lock()).into_values() {
             cell.let_go();

@@ -117,7 +117,9 @@ async fn open(node: &Node, cell: &Arc<Cell>) -> anyhow::Result<()> {
 }
 
 async fn retire(node: &Node, cell: &Arc<Cell>, retirement: Retirement, opened: bool) -> anyhow::Result<()> {
-    cell.shut().await;
+    if !cell.shut().await {
+        return Ok(());
+    }
     // The record goes, and with it what it knows of earlier owners, so their logs are settled first.
     if !opened && retirement == Retirement::Retain {
         match cell.wake(node).await {

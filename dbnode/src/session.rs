@@ -72,14 +72,17 @@ impl Hosted {
     /// because the node has failed.
     pub async fn run(&self, node: &Node, link: &mpsc::Sender<Reply>, ops: &[Op]) -> Option<Reply> {
         let _one_at_a_time = self.request.lock().await;
-        self.control.forget_cancel();
+        // A cancel that came between two parts of one result is meant for it.
+        if !matches!(ops.first(), Some(Op { kind: Some(op::Kind::Fetch(_)) })) {
+            self.control.forget_cancel();
+        }
         let mut reply = Reply { session: self.id, ..Reply::default() };
         let mut must_be_durable = None;
         let mut bytes = 0;
         for op in ops.iter().filter_map(|op| op.kind.as_ref()) {
             match self.run_op(node, link, op, &mut reply, &mut must_be_durable).await {
                 Ok(outcome) => {
-                    bytes += outcome.rows.len();
+                    bytes += prost::Message::encoded_len(&outcome);
                     let is_last = outcome.failure.is_some() || outcome.more || bytes >= BATCH_BYTES;
                     reply.outcomes.push(outcome);
                     if is_last {
@@ -193,7 +196,7 @@ impl Phase {
         match self {
             Self::Serving => Ok(()),
             Self::Moved(redirect) => Err(End::Moved(redirect.clone())),
-            Self::Closed => Err(End::NotOwner(Empty {})),
+            Self::Closed | Self::InDoubt => Err(End::NotOwner(Empty {})),
         }
     }
 }

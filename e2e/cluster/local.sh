@@ -36,7 +36,9 @@ make_cgroups() {
 }
 
 inside() {
-  nsenter --target "$(<"$state/pid")" --net --mount --wdns="$PWD" \
+  local pid
+  pid=$(<"$state/pid")
+  nsenter --target "$pid" --net --mount --pid="/proc/$pid/ns/pid_for_children" --wdns="$PWD" \
     env KUBECONFIG="$state/kubeconfig" DUNLIN_E2E_KUBECONFIG="$state/kubeconfig" \
     KUBECACHEDIR="$state/cache" no_proxy='*' NO_PROXY='*' "$@"
 }

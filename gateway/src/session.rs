@@ -18,6 +18,8 @@ use crate::link::{Link, LinkDown};
 
 /// How long a request is held while its cell has no node that answers.
 const ROUTE_PATIENCE: Duration = Duration::from_secs(30);
+/// A request that is safe to repeat is repeated on this many nodes, in case it is what brings them down.
+const MAX_LOSSES: u32 = 2;
 const FIRST_RETRY: Duration = Duration::from_millis(2);
 const LAST_RETRY: Duration = Duration::from_millis(100);
 
@@ -85,7 +87,7 @@ impl Session {
         let shared = &self.0;
         let mut at = shared.whereabouts.lock().await;
         let starts_with_rollback = matches!(ops.first(), Some(Op { kind: Some(op::Kind::Rollback(_)) }));
-        let mut in_doubt = false;
+        let (mut in_doubt, mut losses) = (false, 0);
         let failure = loop {
             if in_doubt && may_commit {
                 let message = "the cell's node failed, and it is unknown whether the transaction committed";
@@ -95,9 +97,15 @@ impl Session {
                 let message = "the cell's node failed, and the transaction was rolled back; retry it";
                 break Failure::new(sqlstate::SERIALIZATION_FAILURE, message);
             }
+            if losses > MAX_LOSSES {
+                break Failure::new(
+                    sqlstate::SERIALIZATION_FAILURE,
+                    "the cell's node keeps failing; retry later",
+                );
+            }
             match shared.exchange(&mut at, ops).await {
                 Ok(outcomes) => return Ok(outcomes),
-                Err(Trouble::Lost { in_doubt: now }) => in_doubt = now,
+                Err(Trouble::Lost { in_doubt: now }) => (in_doubt, losses) = (now, losses + 1),
                 Err(Trouble::Unreachable { in_doubt: true, .. }) if may_commit => in_doubt = true,
                 Err(Trouble::Unreachable { failure, .. }) => break failure,
                 Err(Trouble::Fatal(failure)) => return Err(failure),

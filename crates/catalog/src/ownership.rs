@@ -24,7 +24,7 @@ impl Catalog {
             if cell.owner == from {
                 (cell.owner, cell.epoch, cell.opened, cell.fault) =
                     (Some(to), cell.epoch.next(), false, None);
-                cell.placement = Some(reason.to_owned());
+                (cell.placement, cell.arrived_by) = (Some(reason.to_owned()), None);
                 cell.end_move(Some("the source failed"));
             }
             let is_dead = from.map(|from| Check::Modified(self.node_key(from), 0));
@@ -67,11 +67,12 @@ impl Catalog {
             cell.released
                 .retain(|(node, _)| living.contains(node) && (*node != from || last_version.is_none()));
             cell.released.extend(last_version.map(|version| (from, version)));
+            cell.arrived_by = Some(id);
             cell.end_move(None);
             vec![Check::Exists(self.node_key(from)), Check::Exists(self.node_key(to))]
         };
         let cell = self.update(self.cell_key(name), guess, change).await?;
-        Ok(cell.is_some_and(|cell| cell.outcome(id).is_some_and(|outcome| outcome.error.is_none())))
+        Ok(cell.is_some_and(|cell| cell.arrived_by == Some(id)))
     }
 
     /// Ends a move with `reason`, unless it has ended. After this, no hand-over of it can commit.

@@ -43,6 +43,8 @@ pub struct CellRecord {
     pub owner: Option<Incarnation>,
     /// Why the master chose the owner, unless it came by a move.
     pub placement: Option<String>,
+    /// The move by which the owner came. Unlike `last_move`, it stays for the whole epoch.
+    pub arrived_by: Option<MoveId>,
     /// Some owner has opened the cell since the master last placed it.
     pub opened: bool,
     /// Why the owner cannot open the cell.
@@ -66,6 +68,7 @@ impl CellRecord {
             epoch: stored_epoch,
             owner: None,
             placement: None,
+            arrived_by: None,
             opened: false,
             fault: None,
             released: Vec::new(),

@@ -14,6 +14,10 @@ pub struct Control {
     preempted: AtomicBool,
     /// The running statement has shown nothing and changed nothing, so it could start again elsewhere.
     restartable: AtomicBool,
+    /// It is part of a replay, which has to run to its end.
+    replaying: AtomicBool,
+    /// It has begun to commit. SQLite asks once more after that, and would report a commit as interrupted.
+    committing: AtomicBool,
     ticks: AtomicU32,
 }
 
@@ -39,19 +43,32 @@ impl Control {
     pub(crate) fn begin(&self) {
         self.preempted.store(false, Relaxed);
         self.restartable.store(false, Relaxed);
+        self.committing.store(false, Relaxed);
         self.ticks.store(0, Relaxed);
+    }
+
+    pub(crate) fn set_replaying(&self, replaying: bool) {
+        self.replaying.store(replaying, Relaxed);
+    }
+
+    pub(crate) fn begin_commit(&self) {
+        self.committing.store(true, Relaxed);
+    }
+
+    pub fn can_be_preempted(&self) -> bool {
+        self.is_restartable() && !self.replaying.load(Relaxed)
     }
 
     pub(crate) fn allow_restart(&self) {
         self.restartable.store(true, Relaxed);
     }
 
-    pub fn is_restartable(&self) -> bool {
+    pub(crate) fn is_restartable(&self) -> bool {
         self.restartable.load(Relaxed)
     }
 
     pub(crate) fn is_preempted(&self) -> bool {
-        self.preempted.load(Relaxed) && self.is_restartable()
+        self.preempted.load(Relaxed) && self.can_be_preempted()
     }
 
     /// Returns whether to interrupt the statement.
@@ -61,6 +78,6 @@ impl Control {
             // taken them when we return, the rest of the statement runs without holding any up.
             tokio::task::block_in_place(|| std::thread::sleep(Duration::from_micros(50)));
         }
-        self.is_canceled() || self.is_preempted()
+        (self.is_canceled() || self.is_preempted()) && !self.committing.load(Relaxed)
     }
 }

@@ -64,13 +64,15 @@ impl Session {
         let steps = if self.in_transaction() { Some(steps.ok_or(Immovable::Transaction)?) } else { None };
         let steps_before = if sent.serial == serial { sent.steps } else { 0 };
         let snapshot = self.connection.file.lock().snapshot().cloned();
-        let temp = self.temp_image.as_ref().filter(|(version, _)| sent.temp_version != Some(*version));
+        let temp_version = self.temp_image.as_ref().map(|(version, _)| *version);
+        // Empty if the last temporary object has been dropped.
+        let temp = || self.temp_image.as_ref().map(|(_, image)| image.clone()).unwrap_or_default();
         let image = SessionImage {
             session: 0,
             is_first: sent.ops_done.is_none(),
             ops_done: self.ops_done,
             basis: Some(self.basis.clone()),
-            temp_database: temp.map(|(_, image)| image.clone()),
+            temp_database: (sent.temp_version != temp_version).then(temp),
             transaction: steps.map(|steps| TransactionImage {
                 serial,
                 snapshot: snapshot.as_ref().map(Snapshot::to_ref),
@@ -83,7 +85,7 @@ impl Session {
             ops_done: Some(self.ops_done),
             serial,
             steps: steps.map_or(0, <[_]>::len),
-            temp_version: self.temp_image.as_ref().map(|(version, _)| *version),
+            temp_version,
             mismatched_serial: None,
         };
         Ok(Some(Export { image, snapshot, cost: self.journal.cost_after(steps_before) }))

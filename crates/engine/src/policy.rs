@@ -8,6 +8,7 @@ pub(crate) const SETTINGS: &[&str] = &[
     "analysis_limit",
     "automatic_index",
     "cell_size_check",
+    "defer_foreign_keys",
     "foreign_keys",
     "ignore_check_constraints",
     "legacy_alter_table",
@@ -16,10 +17,9 @@ pub(crate) const SETTINGS: &[&str] = &[
     "reverse_unordered_selects",
 ];
 
-/// They act on the cell or on the open transaction, or only report.
+/// They act on the cell, or only report.
 const ALLOWED: &[&str] = &[
     "application_id",
-    "defer_foreign_keys",
     "foreign_key_check",
     "foreign_key_list",
     "incremental_vacuum",
@@ -38,7 +38,6 @@ const ALLOWED: &[&str] = &[
 const READ_ONLY: &[&str] = &[
     "collation_list",
     "compile_options",
-    "data_version",
     "database_list",
     "freelist_count",
     "function_list",
@@ -83,7 +82,6 @@ pub(crate) enum Purpose {
 pub(crate) struct Policy {
     pub purpose: Purpose,
     pub settings_changed: bool,
-    pub has_temp_objects: bool,
     /// What was last denied, for the error message.
     pub denied: Option<String>,
 }
@@ -105,10 +103,6 @@ impl Policy {
             AuthAction::Pragma { pragma_name, pragma_value } => {
                 self.pragma(&pragma_name.to_ascii_lowercase(), pragma_value.is_some())
             }
-            AuthAction::Insert { table_name: "sqlite_temp_master" } => {
-                self.has_temp_objects = true;
-                Ok(Authorization::Allow)
-            }
             _ => Ok(Authorization::Allow),
         };
         verdict.unwrap_or_else(|what| {
@@ -119,8 +113,11 @@ impl Policy {
 
     fn pragma(&mut self, name: &str, has_value: bool) -> Result<Authorization, String> {
         let is_setting = SETTINGS.contains(&name);
-        let acts_at_once = has_value && (is_setting || name == "defer_foreign_keys");
-        if (acts_at_once && self.purpose == Purpose::Describe) || (has_value && IGNORED.contains(&name)) {
+        // FTS5 needs it. A client could not rely on it, because it starts again after a move.
+        if name == "data_version" && self.purpose == Purpose::Run {
+            return Ok(Authorization::Allow);
+        }
+        if has_value && (IGNORED.contains(&name) || (is_setting && self.purpose == Purpose::Describe)) {
             return Ok(Authorization::Ignore);
         }
         self.settings_changed |= is_setting && has_value;

@@ -85,6 +85,11 @@ impl Session {
         self.connection.in_explicit_transaction()
     }
 
+    /// Whether other writers of the cell are waiting for this session.
+    pub fn has_turn(&self) -> bool {
+        self.connection.file.lock().turn.is_some()
+    }
+
     /// A half-read statement is a transaction too.
     pub(crate) fn in_transaction(&self) -> bool {
         self.connection.in_explicit_transaction() || self.connection.has_cursors()
@@ -212,18 +217,21 @@ impl Session {
 
     /// Repeats steps, and says whether each gave what it gave before.
     pub(crate) fn replay(&mut self, steps: Vec<Step>, same_snapshot: bool) -> bool {
-        for step in steps {
+        let control = self.control();
+        control.set_replaying(true);
+        let is_same = steps.into_iter().all(|step| {
             let started = Instant::now();
-            if !(same_snapshot && step.only_read) {
-                let Some(op) = step.op.as_ref().and_then(|op| op.kind.as_ref()) else { return false };
-                let (outcome, _) = self.run_op(op, journal::ambient_of(&step));
-                if !outcome.is_ok_and(|outcome| self.digest(&outcome) == step.digest) {
-                    return false;
-                }
-            }
+            let is_same = (same_snapshot && step.only_read) || self.repeat(&step);
             self.journal.push(step, started.elapsed());
-        }
-        true
+            is_same
+        });
+        control.set_replaying(false);
+        is_same
+    }
+
+    fn repeat(&mut self, step: &Step) -> bool {
+        let Some(op) = step.op.as_ref().and_then(|op| op.kind.as_ref()) else { return false };
+        self.run_op(op, journal::ambient_of(step)).0.is_ok_and(|outcome| self.digest(&outcome) == step.digest)
     }
 
     /// Rolls back, and starts again from `basis`.
@@ -242,6 +250,7 @@ impl Session {
         self.may_have_written = false;
         self.connection.file.lock().pinned = None;
         self.basis_changed |= self.connection.read_basis(&mut self.basis);
+        self.temp_image.take_if(|_| !self.basis.has_temp_objects);
     }
 
     /// Brings `temp_image` up to date. Right only while no open transaction has changed that database.

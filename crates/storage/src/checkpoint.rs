@@ -57,8 +57,17 @@ impl CellPages {
     /// Takes no more commits, and leaves the whole cell in layers with no log named. Safe to repeat.
     pub async fn close(&self) -> Result<()> {
         let mut chain = self.chain.lock().await;
+        {
+            let mut state = self.state.lock();
+            // After a hand-over, this would take the new owner's log off the manifest.
+            if state.released && !state.closing {
+                return Err(self.released());
+            }
+            state.closing = true;
+        }
         self.release();
-        self.write_checkpoint(&mut chain, false).await
+        self.write_checkpoint(&mut chain, false).await?;
+        self.collect_garbage(&chain).await
     }
 
     /// Drops the cell's pages from the cache, once they are of no more use here.
@@ -126,13 +135,13 @@ impl CellPages {
         let old = state.head.clone();
         generation.insert(old.0.generation.images_between(Some(covered), old.version()), &[]);
         if state.released {
-            generation.retire();
+            generation.set_counted(false);
         }
         let layer_limit_pages = state.smallest_size_pages;
         state.advance(Snapshot::new(generation, old.version(), old.size_pages(), layer_limit_pages));
         drop(state);
 
-        old.0.generation.retire();
+        old.0.generation.set_counted(false);
         self.node.room.notify_waiters();
         for key in &superseded {
             self.node.cache.remove(key);

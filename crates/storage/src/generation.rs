@@ -6,7 +6,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
 use dunlin_proto::Version;
 use parking_lot::RwLock;
@@ -20,9 +20,10 @@ pub(crate) struct Generation {
     pub runs: Runs,
     /// For each changed page, its images in ascending order of version.
     changed: RwLock<HashMap<PageNumber, Vec<(Version, Page)>>>,
-    /// The node-wide count of changed pages, to which this generation adds its own while it is current.
+    /// The node-wide count of changed pages.
     tally: Arc<AtomicUsize>,
-    counted: AtomicUsize,
+    /// Whether this generation's pages are in `tally`. Changes only under the lock of `changed`.
+    is_counted: AtomicBool,
 }
 
 /// A cell as of one version. Reading it never blocks a writer, nor waits for one.
@@ -44,12 +45,12 @@ impl Generation {
             runs,
             changed: RwLock::default(),
             tally,
-            counted: AtomicUsize::new(0),
+            is_counted: AtomicBool::new(true),
         })
     }
 
     pub fn changed_pages(&self) -> usize {
-        self.counted.load(Ordering::Relaxed)
+        self.changed.read().len()
     }
 
     /// Adds images, each newer than its page's last, and drops those that no `pinned` version sees.
@@ -68,8 +69,9 @@ impl Generation {
             }
             chain.push((version, page));
         }
-        self.counted.fetch_add(changed.len() - before, Ordering::Relaxed);
-        self.tally.fetch_add(changed.len() - before, Ordering::Relaxed);
+        if self.is_counted.load(Ordering::Relaxed) {
+            self.tally.fetch_add(changed.len() - before, Ordering::Relaxed);
+        }
     }
 
     /// Changed pages from `size_pages` up, as they must read once the cell is cut to that size.
@@ -97,15 +99,21 @@ impl Generation {
             .collect()
     }
 
-    /// Stops counting against the node's budget: no checkpoint can free what old snapshots still read.
-    pub fn retire(&self) {
-        self.tally.fetch_sub(self.counted.swap(0, Ordering::Relaxed), Ordering::Relaxed);
+    /// Only pages that a checkpoint here could free count against the node's budget: not those that old
+    /// snapshots still read, nor those of a cell that has yet to arrive.
+    pub fn set_counted(&self, is_counted: bool) {
+        let changed = self.changed.write();
+        match (self.is_counted.swap(is_counted, Ordering::Relaxed), is_counted) {
+            (false, true) => _ = self.tally.fetch_add(changed.len(), Ordering::Relaxed),
+            (true, false) => _ = self.tally.fetch_sub(changed.len(), Ordering::Relaxed),
+            _ => {}
+        }
     }
 }
 
 impl Drop for Generation {
     fn drop(&mut self) {
-        self.retire();
+        self.set_counted(false);
     }
 }
 

@@ -23,7 +23,12 @@ impl NodeStorage {
         let mut swept = self.swept.lock().await;
         self.sealed.lock().clear();
         for cell in self.log.uncovered_cells().into_iter().filter(|&cell| !is_open(cell)) {
-            self.log.cover(cell, ManifestChain::load(&self.store, cell).await?.covered_version(), 0);
+            match ManifestChain::load(&self.store, cell).await {
+                Ok(chain) => self.log.cover(cell, chain.covered_version(), 0),
+                Err(error) => {
+                    tracing::warn!(%cell, %error, "keeping the log records of a cell that has left")
+                }
+            }
         }
         let floor = self.log.needed_from();
         if floor > swept.own_floor {

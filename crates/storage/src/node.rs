@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use dunlin_proto::{Incarnation, LayerId, v1};
 use parking_lot::Mutex;
-use tokio::sync::{Notify, OnceCell};
+use tokio::sync::{Notify, OnceCell, Semaphore};
 
 use crate::cache::{self, PageCache};
 use crate::error::{Error, Result};
@@ -38,6 +38,8 @@ pub struct NodeStorage {
     pub(crate) pressure: Notify,
     /// Dead nodes' logs, read once for all of their cells. Emptied by each sweep.
     pub(crate) sealed: Mutex<HashMap<Incarnation, Arc<OnceCell<Arc<Contents>>>>>,
+    /// Each read of a living node's log holds all of it in memory for a moment.
+    pub(crate) peeks: Semaphore,
     pub(crate) swept: tokio::sync::Mutex<Swept>,
 }
 
@@ -53,6 +55,7 @@ impl NodeStorage {
             room: Notify::new(),
             pressure: Notify::new(),
             sealed: Mutex::default(),
+            peeks: Semaphore::new(2),
             swept: tokio::sync::Mutex::default(),
         }))
     }

@@ -55,6 +55,8 @@ pub(crate) struct State {
     pub smallest_size_pages: u32,
     /// The cell has been handed over or closed, and takes no more commits.
     pub released: bool,
+    /// It was released by [`CellPages::close`], and so is still this node's.
+    pub closing: bool,
 }
 
 /// The right to commit to a cell. Writers get it in the order in which they asked.
@@ -94,8 +96,14 @@ impl CellPages {
         head: Snapshot,
     ) -> Arc<Self> {
         let smallest_size_pages = head.size_pages();
-        let state =
-            State { head, former: Vec::new(), tail: VecDeque::new(), smallest_size_pages, released: false };
+        let state = State {
+            head,
+            former: Vec::new(),
+            tail: VecDeque::new(),
+            smallest_size_pages,
+            released: false,
+            closing: false,
+        };
         Arc::new(Self {
             node,
             cell: chain.cell,
@@ -290,12 +298,12 @@ impl CellPages {
     pub fn release(&self) {
         let mut state = self.state.lock();
         state.released = true;
-        state.head.0.generation.retire();
+        state.head.0.generation.set_counted(false);
         self.turn.close();
         self.node.room.notify_waiters();
     }
 
-    fn released(&self) -> Error {
+    pub(crate) fn released(&self) -> Error {
         Error::Fenced(format!("cell {} is no longer open on this node", self.cell))
     }
 }

@@ -50,6 +50,7 @@ impl NodeStorage {
         let mut unsealed_from = Version(u64::MAX);
         for log in logs {
             if log.incarnation == own_log.incarnation || before.alive.contains(&log.incarnation) {
+                let _few_at_a_time = self.peeks.acquire().await;
                 let first = merged.add(&reader::peek(&self.store, log.incarnation, log.from).await?)?;
                 unsealed_from = first.map_or(unsealed_from, |first| first.min(unsealed_from));
             } else {
@@ -91,7 +92,8 @@ impl Merged {
             log.records.get(&self.cell).into_iter().flatten().filter(|record| record.version > above);
         for record in records.clone() {
             // A record that was logged again is the same, byte for byte.
-            if self.records.entry(record.version).or_insert_with(|| record.clone()) != record {
+            let own_copy = || Record { bytes: bytes::Bytes::copy_from_slice(&record.bytes), ..*record };
+            if self.records.entry(record.version).or_insert_with(own_copy) != record {
                 return Err(self.damaged(format!("two logs disagree about version {}", record.version)));
             }
         }

@@ -151,6 +151,7 @@ impl Incoming {
         // The cell is listed before the catalog can send anyone to it, with its gate shut.
         let cell = Cell::new(name.clone(), &self.record, self.record.epoch.next());
         let mut phase = cell.gate.clone().write_owned().await;
+        *phase = Phase::InDoubt;
         {
             let mut cells = node.live.cells.lock();
             let is_later = |known: &Arc<Cell>| (known.created, known.epoch) >= (cell.created, cell.epoch);
@@ -164,17 +165,16 @@ impl Incoming {
         crash_point::reach("move-committed").await;
         if !is_ours {
             let record = node.catalog.settle(name, *id, "the hand-over did not reach the catalog").await;
-            is_ours = record
-                .is_some_and(|record| record.outcome(*id).is_some_and(|outcome| outcome.error.is_none()));
+            is_ours = record.is_some_and(|record| record.arrived_by == Some(*id));
         }
         if !is_ours {
-            *phase = Phase::Closed;
             node.live.cells.lock().retain(|_, listed| !Arc::ptr_eq(listed, &cell));
             ownership::reconcile(node, name);
             bail!("the catalog refused the hand-over");
         }
 
         cell.set_awake(node, self.arrival.take_over());
+        *phase = Phase::Serving;
         let mut sessions = cell.sessions.lock();
         for listed in &round.sessions {
             let Some(mut session) = self.sessions.remove(&listed.session) else { continue };

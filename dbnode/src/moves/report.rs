@@ -10,7 +10,6 @@ use tokio::sync::watch;
 use crate::node::Node;
 
 const INTERVAL: Duration = Duration::from_millis(250);
-const FINAL_TRIES: usize = 20;
 
 pub(super) struct Reporter(watch::Sender<MoveReport>);
 
@@ -55,10 +54,8 @@ impl Reporter {
 
     pub async fn finish(&self, node: &Node, cell: &CellName) {
         self.update(|report| (report.step, report.total_bytes) = (MoveStep::Done, report.bytes));
-        for _ in 0..FINAL_TRIES {
-            if node.catalog.report_move(cell, &self.current()).await.is_ok() {
-                return;
-            }
+        // The move counts as running until this is written, or until the node's lease ends, and this with it.
+        while node.catalog.report_move(cell, &self.current()).await.is_err() {
             tokio::time::sleep(INTERVAL).await;
         }
     }

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Context, anyhow, bail, ensure};
-use dunlin_catalog::{CellRecord, MoveIntent, MoveStep, State, Strategy};
+use dunlin_catalog::{MoveIntent, MoveReport, MoveStep, State, Strategy};
 use dunlin_proto::crash_point;
 use dunlin_proto::v1::parcel::Kind;
 use dunlin_proto::v1::reply::End;
@@ -34,12 +34,26 @@ const LOOK_AGAIN: Duration = Duration::from_millis(20);
 const CHECKPOINT_SPACING: Duration = Duration::from_secs(1);
 /// How long clients are held for a destination that has gone quiet.
 const HOLD_PATIENCE: Duration = Duration::from_secs(3);
+const COLD_HOLD_PATIENCE: Duration = Duration::from_secs(15);
 const HAND_OVER_PATIENCE: Duration = Duration::from_secs(600);
 
-/// The cell at rest, with its clients held until this is dropped.
+/// The cell at rest, just before a hand-over is tried. Its clients are held until this is dropped, and
+/// unless it was resumed they are then turned away.
 struct Hold {
     phase: OwnedRwLockWriteGuard<Phase>,
     since: Instant,
+}
+
+impl Hold {
+    fn new(mut phase: OwnedRwLockWriteGuard<Phase>, since: Instant) -> Self {
+        *phase = Phase::InDoubt;
+        Self { phase, since }
+    }
+
+    /// Only when it is certain that the hand-over has not happened, and will not.
+    fn resume(mut self) {
+        *self.phase = Phase::Serving;
+    }
 }
 
 struct Source<'a> {
@@ -47,6 +61,7 @@ struct Source<'a> {
     cell: &'a Arc<Cell>,
     intent: &'a MoveIntent,
     address: String,
+    /// Unless the cell is asleep.
     strategy: Strategy,
     reporter: Reporter,
 }
@@ -58,11 +73,9 @@ pub(crate) async fn depart(node: &Node, cell: &Arc<Cell>, intent: &MoveIntent) {
         let is_stopping = state.nodes.get(&node.incarnation).is_some_and(|me| me.stopping);
         (state.nodes.get(&intent.to).map(|to| to.address.clone()).unwrap_or_default(), is_stopping)
     };
+    let must_hurry = is_stopping || node.live.is_saturated.load(Ordering::Relaxed);
     let strategy = match intent.strategy {
-        Strategy::Auto if cell.pages().is_none() => Strategy::StopAndCopy,
-        Strategy::Auto if is_stopping || node.live.is_saturated.load(Ordering::Relaxed) => {
-            Strategy::CacheFetch
-        }
+        Strategy::Auto if must_hurry => Strategy::CacheFetch,
         Strategy::Auto => Strategy::IterativeCopy,
         chosen => chosen,
     };
@@ -75,7 +88,7 @@ pub(crate) async fn depart(node: &Node, cell: &Arc<Cell>, intent: &MoveIntent) {
     match result {
         Ok(()) => {
             source.reporter.finish(node, &cell.name).await;
-            let hold_micros = source.reporter.current().hold_micros;
+            let MoveReport { strategy, hold_micros, .. } = source.reporter.current();
             tracing::info!(cell = %cell.name, to = intent.to_name, ?strategy, hold_micros, "moved");
         }
         Err(error) => {
@@ -89,14 +102,11 @@ pub(crate) async fn depart(node: &Node, cell: &Arc<Cell>, intent: &MoveIntent) {
 impl Source<'_> {
     async fn run(&self) -> anyhow::Result<()> {
         crash_point::reach("move-begin").await;
-        if self.strategy == Strategy::StopAndCopy && self.cell.pages().is_none() {
-            let hold = Hold { since: Instant::now(), phase: self.cell.gate.clone().write_owned().await };
-            ensure!(hold.phase.admit().is_ok(), "the cell is closed");
-            if self.cell.pages().is_none() {
-                let handed =
-                    self.node.catalog.hand_over(&self.node.view, &self.cell.name, self.intent.id, None).await;
-                return self.conclude(hold, handed.map_err(Into::into)).await;
-            }
+        if let Some(hold) = self.hold_if_asleep() {
+            self.reporter.update(|report| report.strategy = Strategy::StopAndCopy);
+            let handed =
+                self.node.catalog.hand_over(&self.node.view, &self.cell.name, self.intent.id, None).await;
+            return self.conclude(hold, handed.map_err(Into::into)).await;
         }
         let (pages, mut wire, log_position) = self.unless_called_off(self.offer()).await?;
         let mut walk = CacheWalk::new(pages.clone());
@@ -122,6 +132,14 @@ impl Source<'_> {
             tracing::warn!(cell = %self.cell.name, %error, "the destination's cache was not filled");
         }
         Ok(tokio::task::spawn_blocking(move || pages.evict()).await?)
+    }
+
+    /// A sleeping cell is all in the store, so only the catalog has to change.
+    fn hold_if_asleep(&self) -> Option<Hold> {
+        let may_skip_copy = matches!(self.intent.strategy, Strategy::Auto | Strategy::StopAndCopy);
+        let phase = self.cell.gate.clone().try_write_owned().ok()?;
+        (may_skip_copy && phase.admit().is_ok() && self.cell.pages().is_none())
+            .then(|| Hold::new(phase, Instant::now()))
     }
 
     async fn offer(&self) -> anyhow::Result<(Arc<CellPages>, Wire<'_>, u64)> {
@@ -180,7 +198,10 @@ impl Source<'_> {
                 // Once the last round is on its way, only the catalog can say who owns the cell.
                 let receipt = timeout(HOLD_PATIENCE, wire.ask(Kind::Round(round))).await;
                 match receipt.context("the destination did not answer in time").flatten() {
-                    Ok(receipt) if !receipt.mismatched.is_empty() => rounds.note(&receipt),
+                    Ok(receipt) if !receipt.mismatched.is_empty() => {
+                        hold.resume();
+                        rounds.note(&receipt);
+                    }
                     answer => return self.conclude(hold, answer.map(|receipt| receipt.taken)).await,
                 }
             }
@@ -217,7 +238,7 @@ impl Source<'_> {
                 obstacle = Some("a transaction that cannot be replayed");
             }
             let is_long = |session: &Arc<crate::session::Hosted>| {
-                session.running_for() > Some(allowance) && !(preempt() && session.control.is_restartable())
+                session.running_for() > Some(allowance) && !(preempt() && session.control.can_be_preempted())
             };
             if self.cell.sessions().iter().any(is_long) {
                 obstacle = obstacle.or(Some("a running statement"));
@@ -266,7 +287,9 @@ impl Source<'_> {
             return Ok(None);
         }
         if self.strategy == Strategy::StopAndCopy {
-            rounds.checkpoint(wire).await?;
+            timeout(COLD_HOLD_PATIENCE, rounds.checkpoint(wire))
+                .await
+                .context("the store did not take the checkpoint in time")??;
             crash_point::reach("move-named").await;
         }
         self.reporter.update(|report| {
@@ -276,7 +299,7 @@ impl Source<'_> {
         let sent = timeout(HOLD_PATIENCE, rounds.send(wire, census)).await;
         let (_, round) = sent.context("the destination did not answer in time")??;
         Ok(Some((
-            Hold { phase, since },
+            Hold::new(phase, since),
             Round { last: true, undurable_records: rounds.undurable_records(), ..round },
         )))
     }
@@ -287,16 +310,14 @@ impl Source<'_> {
             let error = taken.err().unwrap_or_else(|| anyhow!("the catalog refused the hand-over"));
             let record =
                 self.node.catalog.settle(&self.cell.name, self.intent.id, &format!("{error:#}")).await;
-            if record
-                .as_ref()
-                .is_some_and(|record| (record.id, record.epoch) == (self.cell.id, self.cell.epoch))
-            {
-                return Err(error);
-            }
-            if !record.as_ref().is_some_and(|record| self.is_handed_over(record)) {
-                *hold.phase = Phase::Closed;
-                self.cell.let_go();
-                bail!("the cell has another owner");
+            match record.filter(|record| record.id == self.cell.id) {
+                Some(record) if record.epoch == self.cell.epoch => {
+                    hold.resume();
+                    return Err(error);
+                }
+                // It may have moved on since, in which case the destination sends clients after it.
+                Some(_) => {}
+                None => bail!("the cell is gone from the catalog"),
             }
         }
         let redirect = Redirect {
@@ -316,21 +337,20 @@ impl Source<'_> {
             (report.hold_micros, report.handed_over_at) =
                 (Some(held.as_micros() as u64), Some(SystemTime::now()));
         });
-        for session in sessions {
-            let attachment = session.attachment.lock().clone();
-            if let Attachment::Link(link) = attachment {
-                let end = Some(End::Moved(redirect.clone()));
-                let notice = Reply { session: session.id, notice: true, end, ..Reply::default() };
-                // A gateway that misses it is redirected by its next request.
-                let _ = timeout(HOLD_PATIENCE, link.send(notice)).await;
-            }
-        }
+        let notices = sessions.iter().filter_map(|session| {
+            let Attachment::Link(link) = session.attachment.lock().clone() else { return None };
+            let notice = Reply {
+                session: session.id,
+                notice: true,
+                end: Some(End::Moved(redirect.clone())),
+                ..Reply::default()
+            };
+            // A gateway that misses it is redirected by its next request.
+            Some(async move { timeout(HOLD_PATIENCE, link.send(notice)).await.is_ok() })
+        });
+        futures::future::join_all(notices).await;
         self.cell.let_go();
         Ok(())
-    }
-
-    fn is_handed_over(&self, record: &CellRecord) -> bool {
-        record.outcome(self.intent.id).is_some_and(|outcome| outcome.error.is_none())
     }
 
     /// For the steps that can be dropped at any point: those before the last round is sent.

@@ -40,6 +40,8 @@ async fn transactions_follow_postgresql() {
         ("SET application_name = 'a b'; SHOW application_name", "a b"),
         ("SET client_encoding TO latin1", "!22023"),
         ("; -- nothing", ""),
+        ("PRAGMA user_version = 2; SELECT missing", "!42703"),
+        ("PRAGMA user_version", "0"),
         ("VACUUM", ""),
         ("SELECT n FROM t", "2 4"),
     ] {
@@ -80,7 +82,7 @@ async fn a_statement_can_be_cancelled_while_it_runs_or_waits_for_its_turn() {
     let (_system, uri, client) = cell().await;
     let writer = connect(&uri).await.unwrap();
     sql(&writer, "BEGIN IMMEDIATE").await;
-    for statement in [ENDLESS, "DELETE FROM t"] {
+    for statement in [ENDLESS, &ENDLESS.replace("count(*)", "i"), "DELETE FROM t"] {
         let cancel = async {
             // A request that comes before the statement is ignored, as in PostgreSQL.
             for _ in 0..3000 {

@@ -55,7 +55,8 @@ impl Connection<'_> {
     /// Reads until the client expects an answer, or there is a message's worth for the node.
     async fn read_batch(&mut self) -> Result<(), Hangup> {
         let mut bytes = 0;
-        while bytes < BATCH_BYTES {
+        // A portal is described by its first rows, so that is not parted from the Execute behind it.
+        while bytes < BATCH_BYTES || self.ends_with_lone_describe() {
             let is_idle = self.planner.transaction == Transaction::None && self.commands.is_empty();
             let received = tokio::select! {
                 biased;
@@ -68,6 +69,12 @@ impl Connection<'_> {
             }
         }
         Ok(())
+    }
+
+    fn ends_with_lone_describe(&self) -> bool {
+        let mut last =
+            self.commands.iter().rev().map(|command| matches!(command, Command::DescribePortal(_)));
+        last.next() == Some(true) && last.next() != Some(true)
     }
 
     /// Returns whether the message ends a batch.

@@ -14,8 +14,6 @@ use super::prepared::is_binary;
 
 /// What dates and times count from.
 const EPOCH: DateTime = datetime(2000, 1, 1, 0, 0, 0, 0);
-/// A double holds any decimal of this many digits well enough to print it again.
-const EXACT_DIGITS: usize = 15;
 
 enum Decoded<'a> {
     Integer(i64),
@@ -80,13 +78,11 @@ fn text<'a>(ty: &Type, raw: Cow<'a, str>) -> Option<Decoded<'a>> {
             "f" | "false" | "0" | "n" | "no" | "off" => Decoded::Integer(0),
             _ => return None,
         },
-        Type::NUMERIC => match (raw.trim().parse(), raw.trim().parse().ok()?) {
-            (Ok(integer), _) => Decoded::Integer(integer),
-            (_, real) if raw.bytes().filter(u8::is_ascii_digit).count() <= EXACT_DIGITS => {
-                Decoded::Real(real)
-            }
-            _ => Decoded::Text(raw),
-        },
+        // As SQLite reads a literal, except that a whole number is never rounded.
+        Type::NUMERIC if raw.bytes().all(|byte| byte.is_ascii_digit() || byte == b'-') => {
+            Decoded::Integer(raw.parse().ok()?)
+        }
+        Type::NUMERIC => Decoded::Real(raw.trim().parse().ok()?),
         Type::BYTEA => Decoded::Blob(hex::decode(raw.strip_prefix("\\x")?).ok()?.into()),
         _ => Decoded::Text(raw),
     })
@@ -129,6 +125,8 @@ fn binary<'a>(ty: &Type, raw: &'a [u8]) -> Option<Decoded<'a>> {
 fn numeric(mut raw: &[u8]) -> Option<String> {
     let (count, weight) = (raw.try_get_u16().ok()?, i32::from(raw.try_get_i16().ok()?));
     let (sign, scale) = (raw.try_get_u16().ok()?, usize::from(raw.try_get_u16().ok()?));
+    // Beyond these a double has nothing to show, and ten bytes would otherwise ask for 130,000 digits.
+    let scale = Some(scale.min(400)).filter(|_| weight < 80)?;
     let digits: Vec<u16> =
         (0..count).map(|_| raw.try_get_u16().ok().filter(|&digit| digit < 10_000)).collect::<Option<_>>()?;
     let group = |place: i32| {
@@ -160,6 +158,7 @@ mod tests {
         assert_eq!(numeric(&encode(&[3, 1, 0x4000, 2, 12, 3456, 7800])).unwrap(), "-123456.78");
         assert_eq!(numeric(&encode(&[1, (-2i16) as u16, 0, 6, 1200])).unwrap(), "0.000012");
         assert_eq!(numeric(&encode(&[1, 2, 0, 0, 5])).unwrap(), "500000000");
+        assert_eq!(numeric(&encode(&[1, 32767, 0, 0, 5])), None);
     }
 
     proptest! {

@@ -7,6 +7,7 @@ use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 
 use dunlin_proto::sqlstate;
+use dunlin_proto::transport::BATCH_BYTES;
 use dunlin_proto::v1::{self, Empty, Failure, op};
 use pgwire::messages::extendedquery::{Bind, Parse};
 
@@ -99,6 +100,8 @@ pub(super) struct Planner {
     statement_bytes: usize,
     last_cursor: u32,
     steps: Vec<Step>,
+    /// The size of their operations. A request too large for the link would end it for all its sessions.
+    planned_bytes: usize,
 }
 
 fn sql(text: &str) -> Option<op::Kind> {
@@ -110,7 +113,9 @@ const ROLLBACK: Option<op::Kind> = Some(op::Kind::Rollback(Empty {}));
 impl Planner {
     /// Plans commands from the front, up to one whose outcome the next may depend on.
     pub fn plan(&mut self, commands: &mut VecDeque<Command>) -> Vec<Step> {
+        self.planned_bytes = 0;
         while self.steps.len() < MAX_STEPS
+            && self.planned_bytes < BATCH_BYTES
             && let Some(command) = commands.pop_front()
         {
             if let Err(failure) = self.plan_command(command, commands) {
@@ -147,6 +152,7 @@ impl Planner {
     }
 
     fn push(&mut self, op: Option<op::Kind>, answer: Answer) -> &mut Step {
+        self.planned_bytes += op.as_ref().map_or(0, op::Kind::encoded_len);
         self.steps.push_mut(Step {
             op,
             answer,
@@ -425,4 +431,18 @@ fn is_last_before_sync(rest: &VecDeque<Command>) -> bool {
     let next =
         rest.iter().find(|command| !matches!(command, Command::CloseStatement(_) | Command::ClosePortal(_)));
     matches!(next, Some(Command::Sync))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn small_messages_about_a_huge_statement_do_not_make_a_huge_request() {
+        let parse = Parse::new(Some("s".into()), format!("SELECT '{}'", "x".repeat(BATCH_BYTES)), Vec::new());
+        let describes = std::iter::repeat_with(|| Command::DescribeStatement("s".into())).take(200);
+        let mut commands: VecDeque<_> = [Command::Parse(parse)].into_iter().chain(describes).collect();
+        let mut planner = Planner::default();
+        assert!((0..201).all(|_| planner.plan(&mut commands).len() == 1));
+    }
 }

@@ -126,6 +126,10 @@ pub(super) fn classify(sql: &str) -> Result<Kind, Failure> {
         "ROLLBACK" | "ABORT" => only(&["transaction", "work"]).map(|()| Kind::Rollback)?,
         "SAVEPOINT" => Kind::Savepoint("SAVEPOINT"),
         "RELEASE" => Kind::Savepoint("RELEASE"),
+        // These write to the cell, and so belong to the transaction like any other change.
+        "PRAGMA" if (has("user_version") || has("application_id")) && (has("=") || has("(")) => {
+            Kind::Other(verb)
+        }
         "PRAGMA" => Kind::Standalone("PRAGMA"),
         "VACUUM" => Kind::Standalone("VACUUM"),
         "EXPLAIN" => Kind::Query,

@@ -39,6 +39,8 @@ pub(crate) struct Connection {
     pub control: Arc<Control>,
     policy: Arc<Mutex<Policy>>,
     counters: Arc<Mutex<Counters>>,
+    /// The temporary database's data version when it was last looked at, and whether it had any object.
+    temp_seen: (u32, bool),
 }
 
 /// Why an operation has no outcome.
@@ -66,6 +68,7 @@ impl Connection {
             control: Arc::default(),
             policy: Arc::default(),
             counters: Arc::default(),
+            temp_seen: (0, false),
         };
         connection.set_up().map_err(|error| connection.failure(error.into()))?;
         Ok(connection)
@@ -85,6 +88,11 @@ impl Connection {
         let (policy, control) = (self.policy.clone(), self.control.clone());
         sqlite.authorizer(Some(move |context: rusqlite::hooks::AuthContext<'_>| {
             policy.lock().authorize(context)
+        }))?;
+        let committing = control.clone();
+        sqlite.commit_hook(Some(move || {
+            committing.begin_commit();
+            false
         }))?;
         sqlite.progress_handler(TICK_INSTRUCTIONS, Some(move || control.tick()))
     }
@@ -161,7 +169,13 @@ impl Connection {
             _ => {}
         }
         compiled.bind(&execute.args)?;
-        self.read_rows(compiled, execute.cursor, execute.max_rows, true)
+        let changes = (!compiled.is_read_only).then(|| self.change_counts());
+        let result = self.read_rows(compiled, execute.cursor, execute.max_rows, true);
+        if let (Err(Stop::NoTurn | Stop::Stale), Some((changes, _))) = (&result, changes) {
+            // SQLite has counted the attempt as a statement that changed nothing.
+            self.carry_changes(changes);
+        }
+        result
     }
 
     fn compile(&mut self, sql: &str, purpose: Purpose) -> Result<Option<Compiled>, Failure> {

@@ -66,18 +66,39 @@ pub(super) fn replace_functions(
 }
 
 impl Connection {
-    pub fn last_insert_rowid_and_total_changes(&self) -> (i64, u64) {
+    /// What `changes()` and `total_changes()` return.
+    pub(super) fn change_counts(&self) -> (u64, u64) {
         let sqlite = self.database.connection();
-        (sqlite.last_insert_rowid(), self.counters.lock().adjust((0, sqlite.total_changes())).1)
+        self.counters.lock().adjust((sqlite.changes(), sqlite.total_changes()))
     }
 
-    /// Brings `basis` up to date, and says whether it changed.
-    pub fn read_basis(&self, basis: &mut Basis) -> bool {
-        let (settings_changed, has_temp_objects) = {
-            let mut policy = self.policy.lock();
-            (std::mem::take(&mut policy.settings_changed), policy.has_temp_objects)
-        };
+    pub(super) fn carry_changes(&self, changes: u64) {
+        let total = self.database.connection().total_changes();
+        self.counters.lock().carried_changes = Some((changes, total));
+    }
+
+    pub fn last_insert_rowid_and_total_changes(&self) -> (i64, u64) {
+        let rowid = self.database.connection().last_insert_rowid();
+        (rowid, self.change_counts().1)
+    }
+
+    /// Outside a transaction, brings `basis` up to date, and says whether it changed.
+    pub fn read_basis(&mut self, basis: &mut Basis) -> bool {
+        let before = (basis.last_insert_rowid, basis.changes, basis.total_changes, basis.has_temp_objects);
+        (basis.changes, basis.total_changes) = self.change_counts();
+        let temp_version = self.temp_version();
         let sqlite = self.database.connection();
+        if temp_version != self.temp_seen.0 {
+            let any =
+                sqlite.query_row("SELECT EXISTS (SELECT 1 FROM temp.sqlite_schema)", [], |row| row.get(0));
+            self.temp_seen = (temp_version, any.unwrap_or(true));
+        }
+        (basis.last_insert_rowid, basis.has_temp_objects) = (sqlite.last_insert_rowid(), self.temp_seen.1);
+
+        // This one switches itself off at the next commit.
+        let is_deferring = |setting: &Setting| setting.name == "defer_foreign_keys" && setting.value != 0;
+        let settings_changed = std::mem::take(&mut self.policy.lock().settings_changed)
+            || basis.settings.iter().any(is_deferring);
         if settings_changed {
             let read = |&name: &&str| {
                 let value = sqlite.pragma_query_value(None, name, |row| row.get(0)).ok()?;
@@ -85,12 +106,8 @@ impl Connection {
             };
             basis.settings = SETTINGS.iter().filter_map(read).collect();
         }
-        let before = (basis.last_insert_rowid, basis.changes, basis.total_changes, basis.has_temp_objects);
-        (basis.changes, basis.total_changes) =
-            self.counters.lock().adjust((sqlite.changes(), sqlite.total_changes()));
-        (basis.last_insert_rowid, basis.has_temp_objects) = (sqlite.last_insert_rowid(), has_temp_objects);
         settings_changed
-            || before != (basis.last_insert_rowid, basis.changes, basis.total_changes, has_temp_objects)
+            || before != (basis.last_insert_rowid, basis.changes, basis.total_changes, basis.has_temp_objects)
     }
 
     /// Outside a transaction, makes this connection as `basis` says. `current` is as last read.
@@ -110,7 +127,6 @@ impl Connection {
             carried_changes: Some((basis.changes, total)),
             total_offset: basis.total_changes.wrapping_sub(total),
         };
-        self.policy.lock().has_temp_objects = basis.has_temp_objects;
         Ok(())
     }
 

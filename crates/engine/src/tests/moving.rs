@@ -125,3 +125,30 @@ async fn a_replay_that_differs_is_noticed() {
     session.all(&["COMMIT"]);
     assert!(matches!(session.export(&mut sent), Ok(Some(_))));
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_temporary_table_moves_however_it_was_made_and_is_forgotten_once_dropped() {
+    let mut cell = Cell::new().await;
+    let mut session = cell.session();
+    session.all(&["CREATE TABLE x AS SELECT 'main'", "CREATE TABLE temp.x AS SELECT 'temp'"]);
+    cell.carry(&mut session, |_| {}).await.unwrap();
+    assert_eq!(session.sql("SELECT * FROM x"), "temp");
+    cell.carry(&mut session, |session| session.all(&["DROP TABLE x"])).await.unwrap();
+    assert_eq!(session.sql("SELECT * FROM x"), "main");
+    assert!(!session.basis.has_temp_objects);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn foreign_keys_that_were_deferred_before_the_transaction_stay_so_until_it_ends() {
+    let mut cell = Cell::new().await;
+    let mut session = cell.session();
+    session.all(&[
+        "CREATE TABLE t (k INTEGER PRIMARY KEY, parent REFERENCES t)",
+        "PRAGMA defer_foreign_keys = ON",
+        "BEGIN",
+    ]);
+    cell.carry(&mut session, |session| session.all(&["INSERT INTO t VALUES (1, 2)"])).await.unwrap();
+    session.all(&["INSERT INTO t VALUES (2, 1)", "COMMIT"]);
+    cell.carry(&mut session, |_| {}).await.unwrap();
+    assert_eq!(session.sql("PRAGMA defer_foreign_keys"), "0");
+}

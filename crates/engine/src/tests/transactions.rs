@@ -114,3 +114,38 @@ async fn a_cell_at_its_storage_limit_can_still_read_and_delete() {
     a.all(&["DELETE FROM t WHERE k = 3", "INSERT INTO t VALUES (4, zeroblob(50000))"]);
     assert_eq!(a.sql("SELECT k FROM t"), "1 2 4");
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_statement_that_is_reported_as_cancelled_has_not_committed() {
+    let (_cell, mut a, mut b) = two_sessions().await;
+    a.control().cancel();
+    let results: Vec<String> = (0..3000).map(|_| a.sql("UPDATE t SET v = v + 1 WHERE k = 1")).collect();
+    let succeeded = results.iter().filter(|result| result.is_empty()).count();
+    assert!(results.contains(&"!57014".to_owned()));
+    assert_eq!(b.sql("SELECT v - 10 FROM t WHERE k = 1"), succeeded.to_string());
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn waiting_for_the_turn_leaves_changes_as_it_was() {
+    let (_cell, mut a, mut b) = two_sessions().await;
+    a.all(&["UPDATE t SET v = 0"]);
+    b.all(&["BEGIN IMMEDIATE"]);
+    let insert = "INSERT INTO t VALUES (3, changes()) RETURNING v";
+    assert_eq!(a.run(&execute(insert), None), Err(Pause::NeedsTurn));
+    b.all(&["COMMIT"]);
+    assert_eq!([insert, "SELECT changes()"].map(|sql| a.sql(sql)), ["2", "1"]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_move_cannot_preempt_the_replay_that_lets_a_reader_write() {
+    let (_cell, mut a, mut b) = two_sessions().await;
+    a.all(&["BEGIN", "WITH n (i) AS (SELECT v FROM t WHERE k = 1 UNION ALL SELECT i + 1 FROM n LIMIT 300000) SELECT sum(i) FROM n"]);
+    b.all(&["UPDATE t SET v = 0 WHERE k = 2"]);
+    let control = a.control();
+    let update = tokio::task::spawn_blocking(move || a.sql("UPDATE t SET v = 1"));
+    while !update.is_finished() {
+        control.preempt();
+        std::thread::yield_now();
+    }
+    assert_eq!(update.await.unwrap(), "");
+}

@@ -212,3 +212,17 @@ async fn a_purged_name_starts_empty_and_its_old_owner_is_fenced() {
         assert_eq!(marks(&*World { cell: again.cell, ..world }.open(1).await).await, [0; 0]);
     }
 }
+
+#[tokio::test]
+async fn a_source_that_stops_after_the_hand_over_leaves_the_manifest_alone() {
+    let world = World::new(Medium::Objects).await;
+    let source = world.open(1).await;
+    let mut moving = Move::begin(&source, &world.node().await).await;
+    moving.round(&[]).await;
+    source.release();
+    drop(moving.departure);
+    set(&moving.arrival.take_over(), 2).await.unwrap();
+    source.checkpoint().await.unwrap();
+    assert!(matches!(source.close().await, Err(Error::Fenced(_))));
+    assert_eq!(marks(&*world.open(3).await).await, [2]);
+}

@@ -82,3 +82,24 @@ async fn commits_of_many_cells_share_a_batch() {
     node.flush().await.unwrap();
     assert_eq!(world.store.requests() - before, 1);
 }
+
+#[tokio::test]
+async fn a_cell_that_only_wakes_and_sleeps_gathers_no_manifests() {
+    let world = World::new(Medium::Objects).await;
+    for _ in 0..5 {
+        world.open(1).await.close().await.unwrap();
+    }
+    assert_eq!(world.store.list(&crate::manifest::folder(world.cell)).await.unwrap().len(), 2);
+}
+
+#[tokio::test]
+async fn an_arriving_cell_counts_against_the_write_budget_only_once_it_is_taken_over() {
+    let world = World::new(Medium::Objects).await;
+    let (source, node) = (world.open(1).await, world.node().await);
+    write(&source, &[(0, 1), (1, 1)], 2);
+    let mut moving = Move::begin(&source, &node).await;
+    moving.round(&[]).await;
+    assert_eq!(node.cached_bytes(), 0);
+    let _arrived = moving.arrival.take_over();
+    assert_eq!(node.cached_bytes(), 2 * PAGE_BYTES);
+}

@@ -66,6 +66,7 @@ impl Arrival {
         let runs = Runs::from_meta(self.pages.cell, &meta);
         runs.load_indexes(&self.pages.node.store).await?;
         let generation = Generation::new(runs, self.pages.node.changed_pages.clone());
+        generation.set_counted(false);
         self.generations.insert(start.generation, Mirror { generation, staged: Vec::new() });
         Ok(())
     }
@@ -122,11 +123,7 @@ impl Arrival {
     pub fn take_over(self) -> Arc<CellPages> {
         self.pages.log_again(self.undurable);
         let mut state = self.pages.state.lock();
-        for mirror in self.generations.values() {
-            if !Arc::ptr_eq(&mirror.generation, &state.head.0.generation) {
-                mirror.generation.retire();
-            }
-        }
+        state.head.0.generation.set_counted(true);
         state.released = false;
         drop(state);
         self.pages
