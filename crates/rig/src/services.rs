@@ -96,6 +96,7 @@ impl S3 {
             "-master.telemetry=false",
         ]);
         command.args(["-master.volumeSizeLimitMB=256", "-volume.max=64", "-s3", "-s3.config=s3.json"]);
+        command.args(["-filer.localSocket=filer.sock", "-s3.localSocket=s3.sock"]);
         command.args(["-s3.port.iceberg=0", "-s3.port.lance=0", &format!("-s3.port={port}")]);
         for flag in [
             "master.port",
