@@ -294,6 +294,9 @@ pub enum Bench {
         /// Transactions a second.
         #[arg(long, default_value_t = 500, value_parser = clap::value_parser!(u32).range(50..=10_000))]
         rate: u32,
+        /// Send each statement of a transaction on its own, and not all four at once.
+        #[arg(long)]
+        interactive: bool,
         /// Moves for each strategy. PostgreSQL and the saturated source get a quarter as many.
         #[arg(long, default_value_t = 20, value_parser = clap::value_parser!(u32).range(1..=1000))]
         moves: u32,

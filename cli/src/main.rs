@@ -23,7 +23,10 @@ fn main() -> ExitCode {
     #[allow(deprecated)]
     let _ = rustls::crypto::ring::default_provider().install_default();
 
-    let runtime = tokio::runtime::Runtime::new();
+    let runtime = tokio::runtime::Builder::new_multi_thread()
+        .worker_threads(workers(&args.command))
+        .enable_all()
+        .build();
     let result = runtime.map_err(anyhow::Error::from).and_then(|runtime| {
         let result = runtime.block_on(run(args));
         // A statement that is still running, or a read of standard input, must not delay the exit.
@@ -40,6 +43,19 @@ fn main() -> ExitCode {
     }
 }
 
+/// A worker that gets a request also wakes an idle one, which on a virtual machine costs more than a
+/// short statement does. So there are no more workers than the process can expect cores. Long statements,
+/// cache misses and compression run on other threads.
+fn workers(command: &Command) -> usize {
+    let available = std::thread::available_parallelism().map_or(1, usize::from);
+    let wanted = match command {
+        Command::Dbnode(node) => node.cpu_cores.ceil() as usize,
+        Command::Dev(_) | Command::Gateway(_) => (available / 2).min(8),
+        _ => 1,
+    };
+    wanted.clamp(1, available)
+}
+
 async fn run(Args { command, target, output }: Args) -> anyhow::Result<()> {
     match command {
         Command::Dev(dev) => serve::dev(dev, output).await,
@@ -49,9 +65,16 @@ async fn run(Args { command, target, output }: Args) -> anyhow::Result<()> {
         Command::Sql { name, sql } => {
             sql::run(target.connect().await?.connect(&name).await?, &name, sql, output).await
         }
-        Command::Bench(Bench::Move { megabytes, rate, moves, only, svg }) => {
-            let report =
-                dunlin_bench::moves(&dunlin_bench::Options { megabytes, rate, moves, only, svg }).await?;
+        Command::Bench(Bench::Move { megabytes, rate, interactive, moves, only, svg }) => {
+            let report = dunlin_bench::moves(&dunlin_bench::Options {
+                megabytes,
+                rate,
+                interactive,
+                moves,
+                only,
+                svg,
+            })
+            .await?;
             output::print(output, &report, ToString::to_string)
         }
         Command::Crds { dir } => output::definitions(dir.as_deref()),

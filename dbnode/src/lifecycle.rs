@@ -13,6 +13,7 @@ use dunlin_proto::v1::sessions_server::SessionsServer;
 use dunlin_proto::{Incarnation, crash_point};
 use dunlin_storage::{NodeStorage, Store};
 use futures::StreamExt;
+use futures::future::BoxFuture;
 use tokio::net::TcpListener;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
@@ -31,7 +32,17 @@ const FAREWELL_PATIENCE: Duration = Duration::from_secs(2);
 const CLOSES_IN_FLIGHT: usize = 16;
 
 /// Serves until `stop` is cancelled and the node has been drained.
-pub async fn run(config: Config, catalog: Catalog, stop: CancellationToken) -> anyhow::Result<()> {
+///
+/// The future is boxed so that its code is compiled here, once, and not in each caller.
+pub fn run(
+    config: Config,
+    catalog: Catalog,
+    stop: CancellationToken,
+) -> BoxFuture<'static, anyhow::Result<()>> {
+    Box::pin(run_process(config, catalog, stop))
+}
+
+async fn run_process(config: Config, catalog: Catalog, stop: CancellationToken) -> anyhow::Result<()> {
     let bind = |address: SocketAddr| async move {
         TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))
     };

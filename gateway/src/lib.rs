@@ -13,6 +13,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use dunlin_catalog::View;
+use futures::future::BoxFuture;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::{AbortOnDropHandle, TaskTracker};
@@ -42,7 +43,17 @@ pub(crate) struct Gateway {
 }
 
 /// Serves until `stop` is cancelled and the connections have ended.
-pub async fn run(listeners: Listeners, view: View, stop: CancellationToken) -> anyhow::Result<()> {
+///
+/// The future is boxed so that its code is compiled here, once, and not in each caller.
+pub fn run(
+    listeners: Listeners,
+    view: View,
+    stop: CancellationToken,
+) -> BoxFuture<'static, anyhow::Result<()>> {
+    Box::pin(serve(listeners, view, stop))
+}
+
+async fn serve(listeners: Listeners, view: View, stop: CancellationToken) -> anyhow::Result<()> {
     let gateway = Arc::new(Gateway {
         links: Links::new(view.clone()),
         view,

@@ -5,6 +5,7 @@ use std::time::Duration;
 use anyhow::Context as _;
 use axum::routing::get;
 use dunlin_catalog::Backend;
+use futures::future::LocalBoxFuture;
 use prometheus::{IntGauge, Registry, TextEncoder};
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
@@ -15,7 +16,14 @@ use crate::{Config, controllers};
 const LEASE_TTL: Duration = Duration::from_secs(5);
 const RETRY: Duration = Duration::from_secs(1);
 
-pub async fn run(config: Config, stop: CancellationToken) -> anyhow::Result<()> {
+/// Runs until `stop` is cancelled.
+///
+/// The future is boxed so that its code is compiled here, once, and not in each caller.
+pub fn run(config: Config, stop: CancellationToken) -> LocalBoxFuture<'static, anyhow::Result<()>> {
+    Box::pin(run_terms(config, stop))
+}
+
+async fn run_terms(config: Config, stop: CancellationToken) -> anyhow::Result<()> {
     let client = kube::Client::try_default().await.context("cannot find the Kubernetes API")?;
     let backend = Backend::etcd(&config.etcd_endpoints).await?;
     let leading = IntGauge::new("dunlin_operator_leader", "1 if this replica leads.")?;

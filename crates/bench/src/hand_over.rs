@@ -30,7 +30,7 @@ pub(crate) async fn postgres(options: &Options) -> anyhow::Result<Series> {
     eprintln!("postgres: loading {} MB, and moving it", options.megabytes);
     let (mut peer, bank) = Peer::start(options.megabytes).await?;
     bank.audit().await?;
-    let load = Load::paced(&bank, CLIENTS, options.rate).await?;
+    let load = Load::paced(&bank, CLIENTS, options.rate, options.interactive).await?;
     sleep(WARM_UP).await;
     let mut moves = Vec::new();
     for _ in 0..options.moves.div_ceil(4) {
@@ -58,11 +58,12 @@ pub(crate) async fn dunlin(options: &Options, part: Part) -> anyhow::Result<Vec<
             &subject.bank,
             if part == Part::SlowStore { CLIENTS_ON_A_SLOW_STORE } else { CLIENTS },
             options.rate,
+            options.interactive,
         )
         .await?;
         // It stays on one node, which is the source and the destination by turns.
         let beside = if part == Part::Base {
-            Some(Load::paced(&neighbour, NEIGHBOUR_CLIENTS, options.rate / 5).await?)
+            Some(Load::paced(&neighbour, NEIGHBOUR_CLIENTS, options.rate / 5, options.interactive).await?)
         } else {
             None
         };
@@ -70,7 +71,7 @@ pub(crate) async fn dunlin(options: &Options, part: Part) -> anyhow::Result<Vec<
         let (mut moves, mut hit_rates) = (Vec::new(), Vec::new());
         for _ in 0..options.moves {
             let (moved, destination) = subject.move_cell(strategy).await?;
-            // A cache-fetch is still filling a second after its hand-over.
+            // Unless a cache-fetch was still filling by then.
             if let Ok(wait) = (moved.hold.end + Duration::from_secs(1)).duration_since(SystemTime::now()) {
                 let address = subject.dev.node_metrics(&destination).await?;
                 sleep(wait).await;

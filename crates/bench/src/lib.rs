@@ -19,6 +19,8 @@ pub struct Options {
     pub megabytes: u32,
     /// Transactions a second.
     pub rate: u32,
+    /// A round trip for each statement, and not one for the transaction.
+    pub interactive: bool,
     pub moves: u32,
     /// Empty for all.
     pub only: Vec<Part>,
@@ -63,7 +65,7 @@ impl std::str::FromStr for Part {
 
 /// `dunlin bench move`. Says what it is doing on standard error.
 pub async fn moves(options: &Options) -> anyhow::Result<Report> {
-    let mut report = Report::default();
+    let (mut report, ticks_before) = (Report::default(), stats::cpu_ticks());
     for (part, _) in
         Part::NAMES.into_iter().filter(|(part, _)| options.only.is_empty() || options.only.contains(part))
     {
@@ -75,6 +77,8 @@ pub async fn moves(options: &Options) -> anyhow::Result<Report> {
             Part::Saturated => report.relief = saturated::measure(options).await?,
         }
     }
+    report.stolen_share =
+        stats::cpu_ticks().zip(ticks_before).map(|(now, then)| (now[0] - then[0]) / (now[1] - then[1]));
     if let Some(path) = &options.svg {
         let drawn: Vec<_> = report
             .series

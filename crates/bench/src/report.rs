@@ -9,7 +9,10 @@ use crate::Part;
 use crate::stats::Sample;
 
 #[derive(Default, Serialize)]
+#[serde(rename_all = "camelCase")]
 pub struct Report {
+    /// Of the machine's CPU time, by a hypervisor. Latencies suffer from even a little.
+    pub(crate) stolen_share: Option<f64>,
     pub(crate) series: Vec<Series>,
     pub(crate) relief: Vec<Relief>,
 }
@@ -47,6 +50,7 @@ pub(crate) struct Series {
 pub(crate) struct Relief {
     pub method: &'static str,
     pub source_cores: f64,
+    pub hand_over_seconds: f64,
     pub seconds: f64,
 }
 
@@ -124,10 +128,13 @@ impl fmt::Display for Report {
                 series.neighbour_p99_millis.map(|[usual, during]| format!("{usual:.1}, {during:.1} ms"));
             writeln!(f, " {:.1} s | {} |", series.move_millis / 1000.0, neighbour.unwrap_or_default())?;
         }
-        for Relief { method, source_cores, seconds } in &self.relief {
+        if let Some(share) = self.stolen_share {
+            write!(f, "\nA hypervisor withheld {:.0}% of the machine's CPU time.", 100.0 * share)?;
+        }
+        for Relief { method, source_cores, seconds, hand_over_seconds } in &self.relief {
             write!(
                 f,
-                "\nBy {method}, a source that used {source_cores:.2} cores was down to a tenth of that after {seconds:.1} s."
+                "\nBy {method}, a source that used {source_cores:.2} cores handed over after {hand_over_seconds:.1} s, and was down to a tenth of that after {seconds:.1} s."
             )?;
         }
         write!(f, "\n\n| figure | measured | target | met |\n|---|--:|--:|---|")?;

@@ -33,16 +33,17 @@ pub(crate) async fn measure(options: &Options) -> anyhow::Result<Vec<Relief>> {
             trials.push(trial(&subject, method).await?);
         }
         load.finish().await?;
-        let [source_cores, seconds] = [0, 1].map(|figure| median(trials.iter().map(|trial| trial[figure])));
-        all.push(Relief { method, source_cores, seconds });
+        let [source_cores, hand_over_seconds, seconds] =
+            [0, 1, 2].map(|figure| median(trials.iter().map(|trial| trial[figure])));
+        all.push(Relief { method, source_cores, hand_over_seconds, seconds });
     }
     subject.bank.audit().await?;
     Ok(all)
 }
 
 /// The cores that the source's process used before the move, and the seconds from asking for the move
-/// until it uses a tenth of that for good. What it spends on sending pages counts against it.
-async fn trial(subject: &Subject, strategy: &str) -> anyhow::Result<[f64; 2]> {
+/// until the hand-over, and until it uses a tenth of that for good. What it spends on sending pages counts.
+async fn trial(subject: &Subject, strategy: &str) -> anyhow::Result<[f64; 3]> {
     let source = subject.dev.node_metrics(&subject.dev.owner(CELL).await?).await?;
     let sample = async || {
         anyhow::Ok((
@@ -66,16 +67,20 @@ async fn trial(subject: &Subject, strategy: &str) -> anyhow::Result<[f64; 2]> {
         anyhow::bail!("the move has not ended")
     };
     let move_and_settle = async {
-        subject.move_cell(strategy).await?;
+        let (moved, _) = subject.move_cell(strategy).await?;
         sleep(2 * SAMPLE_INTERVAL * WINDOW_SAMPLES as u32).await;
-        anyhow::Ok(())
+        anyhow::Ok(moved.hold.end.duration_since(moved.whole.start)?.as_secs_f64())
     };
-    tokio::select! {
+    let hand_over_seconds = tokio::select! {
         result = watch => result,
         result = move_and_settle => result,
     }?;
     let last_busy = samples
         .windows(WINDOW_SAMPLES + 1)
         .rposition(|window| cores(window[0], window[WINDOW_SAMPLES]) > 0.1 * cores_before);
-    Ok([cores_before, (samples[last_busy.map_or(0, |place| place + 1)].0 - began).as_secs_f64()])
+    Ok([
+        cores_before,
+        hand_over_seconds,
+        (samples[last_busy.map_or(0, |place| place + 1)].0 - began).as_secs_f64(),
+    ])
 }

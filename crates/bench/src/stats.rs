@@ -37,6 +37,14 @@ pub(crate) fn longest_wait(samples: &[Sample], window: &Range<SystemTime>) -> f6
     quantile(samples.iter().filter(|sample| sample.overlaps(window)).map(Sample::millis), 1.0)
 }
 
+/// On Linux, the machine's CPU time so far: what a hypervisor has withheld, and all of it.
+pub(crate) fn cpu_ticks() -> Option<[f64; 2]> {
+    let text = std::fs::read_to_string("/proc/stat").ok()?;
+    let ticks: Vec<f64> =
+        text.split_whitespace().skip(1).take(8).map_while(|ticks| ticks.parse().ok()).collect();
+    Some([*ticks.get(7)?, ticks.iter().sum()])
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -63,18 +63,16 @@ impl Bank {
         Ok(())
     }
 
-    /// Four round trips. Simple queries, because PgBouncer's transaction pooling has no prepared statements.
-    async fn transfer(&self, client: &Client) -> anyhow::Result<()> {
+    /// Simple queries, because PgBouncer's transaction pooling has no prepared statements.
+    async fn transfer(&self, client: &Client, is_interactive: bool) -> anyhow::Result<()> {
         let (a, b) = (rand::random_range(0..self.rows), rand::random_range(0..self.rows));
-        client.batch_execute("BEGIN").await?;
+        let update = |amount, id| format!("UPDATE accounts SET balance = balance + {amount} WHERE id = {id}");
         // In order of id, so that PostgreSQL has no deadlock.
-        client
-            .batch_execute(&format!("UPDATE accounts SET balance = balance - 5 WHERE id = {}", a.min(b)))
-            .await?;
-        client
-            .batch_execute(&format!("UPDATE accounts SET balance = balance + 5 WHERE id = {}", a.max(b)))
-            .await?;
-        Ok(client.batch_execute("COMMIT").await?)
+        let statements = ["BEGIN".to_owned(), update(-5, a.min(b)), update(5, a.max(b)), "COMMIT".to_owned()];
+        for message in statements.chunks(if is_interactive { 1 } else { statements.len() }) {
+            client.batch_execute(&message.join("; ")).await?;
+        }
+        Ok(())
     }
 
     /// Sums a range of rows, picked by a zipfian law and scattered over the table. One in twenty writes too.
@@ -103,7 +101,7 @@ pub(crate) struct Load {
 
 impl Load {
     /// Transfers at a fixed rate, whether or not earlier ones have finished.
-    pub async fn paced(bank: &Bank, clients: usize, rate: u32) -> anyhow::Result<Self> {
+    pub async fn paced(bank: &Bank, clients: usize, rate: u32, is_interactive: bool) -> anyhow::Result<Self> {
         let mut load = Self { stop: Arc::default(), clients: JoinSet::new() };
         let mut queues = Vec::new();
         for _ in 0..clients {
@@ -113,7 +111,7 @@ impl Load {
             load.clients.spawn(async move {
                 let mut samples = Vec::new();
                 while let Some(due) = starts.recv().await {
-                    bank.transfer(&client).await?;
+                    bank.transfer(&client, is_interactive).await?;
                     samples.push(Sample { due, latency: due.elapsed().unwrap_or_default() });
                 }
                 Ok(samples)

@@ -108,44 +108,54 @@ impl CellPages {
         chain.update(&self.node.store, self.epoch, change).await?;
         self.node.log.cover(self.cell, snapshot.version(), later_from);
 
-        for (layer, chunk) in run.layers.iter().zip(pages.chunks(MAX_LAYER_PAGES)) {
-            for (number, page) in chunk {
-                self.node.cache.insert((layer.meta.id, *number), page.clone());
+        let (node, covered) = (self.node.clone(), snapshot.version());
+        let superseded = blocking(move || {
+            for (layer, chunk) in run.layers.iter().zip(pages.chunks(MAX_LAYER_PAGES)) {
+                chunk
+                    .iter()
+                    .for_each(|(number, page)| node.cache.insert((layer.meta.id, *number), page.clone()));
             }
-        }
-        let superseded = pages.iter().filter_map(|(number, _)| match old_runs.locate(*number) {
-            Location::In(layer, _) => Some((layer.meta.id, *number)),
-            _ => None,
+            let old_key = |(number, _): &(PageNumber, Page)| match snapshot.0.generation.runs.locate(*number)
+            {
+                Location::In(layer, _) => Some((layer.meta.id, *number)),
+                _ => None,
+            };
+            Ok(pages.iter().filter_map(old_key).collect())
         });
-        self.begin_generation(runs, snapshot.version(), superseded.collect());
-        Ok(())
+        self.begin_generation(runs, covered, superseded.await?).await
     }
 
     async fn write_layer(&self, pages: Vec<(PageNumber, Page)>) -> Result<Layer> {
-        let compress =
-            move || Ok(pages.iter().map(|(number, page)| (*number, Compressed::new(page))).collect());
-        let compressed: Vec<_> = blocking(compress).await?;
-        Layer::write(&self.node.store, self.cell, self.epoch, &compressed).await
+        let compress = move || pages.iter().map(|(number, page)| (*number, Compressed::new(page))).collect();
+        Layer::write(&self.node.store, self.cell, self.epoch, compress).await
     }
 
     /// Switches to `runs`, which hold the cell as of `covered`, the last checkpoint's version.
-    pub(crate) fn begin_generation(&self, runs: Runs, covered: Version, superseded: Vec<PageKey>) {
+    pub(crate) async fn begin_generation(
+        &self,
+        runs: Runs,
+        covered: Version,
+        superseded: Vec<PageKey>,
+    ) -> Result<()> {
         let generation = Generation::new(runs, self.node.changed_pages.clone());
-        let mut state = self.state.lock();
-        let old = state.head.clone();
-        generation.insert(old.0.generation.images_between(Some(covered), old.version()), &[]);
-        if state.released {
-            generation.set_counted(false);
-        }
-        let layer_limit_pages = state.smallest_size_pages;
-        state.advance(Snapshot::new(generation, old.version(), old.size_pages(), layer_limit_pages));
-        drop(state);
-
+        let old = {
+            let mut state = self.state.lock();
+            let old = state.head.clone();
+            generation.insert(old.0.generation.images_between(Some(covered), old.version()), &[]);
+            generation.set_counted(!state.released);
+            let layer_limit_pages = state.smallest_size_pages;
+            state.advance(Snapshot::new(generation, old.version(), old.size_pages(), layer_limit_pages));
+            old
+        };
         old.0.generation.set_counted(false);
         self.node.room.notify_waiters();
-        for key in &superseded {
-            self.node.cache.remove(key);
-        }
+        let node = self.node.clone();
+        blocking(move || {
+            superseded.iter().for_each(|key| drop(node.cache.remove(key)));
+            drop(old);
+            Ok(())
+        })
+        .await
     }
 
     /// Runs only after this node has written the latest manifest, so a layer of its epoch or an earlier

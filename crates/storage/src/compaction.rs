@@ -70,8 +70,7 @@ impl CellPages {
             }
             tokio::task::yield_now().await;
         }
-        self.begin_generation(runs, chain.manifest.version, superseded);
-        Ok(())
+        self.begin_generation(runs, chain.manifest.version, superseded).await
     }
 
     /// Copies pages into a new layer without expanding them, with one request for each layer read.
@@ -90,7 +89,7 @@ impl CellPages {
             pages.append(&mut stored);
         }
         pages.sort_unstable_by_key(|(number, _)| *number);
-        Layer::write(&self.node.store, self.cell, self.epoch, &pages).await
+        Layer::write(&self.node.store, self.cell, self.epoch, move || pages).await
     }
 }
 

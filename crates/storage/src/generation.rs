@@ -4,15 +4,17 @@
 //! checkpoint or compaction starts the next one; snapshots keep an earlier one alive as long as they
 //! need it.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
 use dunlin_proto::Version;
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 
 use crate::page::{self, Page, PageNumber};
 use crate::run::Runs;
+
+const RECENT_CHANGES: usize = if cfg!(test) { 8 } else { 1024 };
 
 pub(crate) struct Generation {
     /// Unique among the cell's generations that are alive.
@@ -20,10 +22,20 @@ pub(crate) struct Generation {
     pub runs: Runs,
     /// For each changed page, its images in ascending order of version.
     changed: RwLock<HashMap<PageNumber, Vec<(Version, Page)>>>,
+    /// Locked after `changed`.
+    recent: Mutex<Recent>,
     /// The node-wide count of changed pages.
     tally: Arc<AtomicUsize>,
     /// Whether this generation's pages are in `tally`. Changes only under the lock of `changed`.
     is_counted: AtomicBool,
+}
+
+/// The latest changes, so that the last round of a move need not look through all of them.
+#[derive(Default)]
+struct Recent {
+    changes: VecDeque<(Version, PageNumber)>,
+    /// No change above this version is missing.
+    complete_after: Version,
 }
 
 /// A cell as of one version. Reading it never blocks a writer, nor waits for one.
@@ -44,6 +56,7 @@ impl Generation {
             id: rand::random(),
             runs,
             changed: RwLock::default(),
+            recent: Mutex::default(),
             tally,
             is_counted: AtomicBool::new(true),
         })
@@ -57,7 +70,13 @@ impl Generation {
     pub fn insert(&self, images: impl IntoIterator<Item = (PageNumber, Version, Page)>, pinned: &[Version]) {
         let mut changed = self.changed.write();
         let before = changed.len();
+        let mut recent = self.recent.lock();
         for (number, version, page) in images {
+            let is_full = recent.changes.len() == RECENT_CHANGES;
+            if let Some((forgotten, _)) = recent.changes.pop_front_if(|_| is_full) {
+                recent.complete_after = recent.complete_after.max(forgotten);
+            }
+            recent.changes.push_back((version, number));
             let chain = changed.entry(number).or_default();
             let mut superseded_at = version;
             for place in (0..chain.len()).rev() {
@@ -91,8 +110,16 @@ impl Generation {
         through: Version,
     ) -> Vec<(PageNumber, Version, Page)> {
         let changed = self.changed.read();
+        let recent = self.recent.lock();
+        let chains: Vec<_> = if after >= Some(recent.complete_after) {
+            let newer = recent.changes.iter().filter(|(version, _)| Some(*version) > after);
+            let numbers: BTreeSet<_> = newer.map(|(_, number)| number).collect();
+            numbers.into_iter().filter_map(|number| changed.get_key_value(number)).collect()
+        } else {
+            changed.iter().collect()
+        };
         let images =
-            changed.iter().flat_map(|(&number, chain)| chain.iter().map(move |image| (number, image)));
+            chains.into_iter().flat_map(|(&number, chain)| chain.iter().map(move |image| (number, image)));
         images
             .filter(|(_, (version, _))| Some(*version) > after && *version <= through)
             .map(|(number, (version, page))| (number, *version, page.clone()))

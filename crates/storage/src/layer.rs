@@ -12,7 +12,7 @@ use dunlin_proto::{CellId, Epoch, LayerId};
 use serde::{Deserialize, Serialize};
 use tokio::sync::OnceCell;
 
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, blocking};
 use crate::page::{PAGE_BYTES, Page, PageNumber};
 use crate::store::{Creation, Store};
 
@@ -86,13 +86,21 @@ impl Layer {
         Self { path: format!("{}/{}", folder(cell), meta.object_name()), meta, index: OnceCell::new() }
     }
 
-    /// Stores pages, which are in ascending order.
+    /// Stores pages, which `gather` gives in ascending order. It runs off the async workers.
     pub async fn write(
         store: &Store,
         cell: CellId,
         epoch: Epoch,
-        pages: &[(PageNumber, Compressed)],
+        gather: impl FnOnce() -> Vec<(PageNumber, Compressed)> + Send + 'static,
     ) -> Result<Self> {
+        let (layer, bytes) = blocking(move || Ok(Self::encode(cell, epoch, &gather()))).await?;
+        match store.create(&layer.path, bytes).await? {
+            Creation::Won => Ok(layer),
+            Creation::Lost { .. } => Err(Error::damaged(&layer.path, "it reads back differently")),
+        }
+    }
+
+    fn encode(cell: CellId, epoch: Epoch, pages: &[(PageNumber, Compressed)]) -> (Self, Bytes) {
         let mut out = b"DLYR".to_vec();
         out.put_u16(FORMAT);
         let mut index = Vec::with_capacity(pages.len());
@@ -115,11 +123,7 @@ impl Layer {
             index_offset: index_offset as u32,
             index_checksum: crc32fast::hash(&out[index_offset..]),
         };
-        let layer = Self { index: OnceCell::from(index), ..Self::new(cell, meta) };
-        match store.create(&layer.path, out.into()).await? {
-            Creation::Won => Ok(layer),
-            Creation::Lost { .. } => Err(Error::damaged(&layer.path, "it reads back differently")),
-        }
+        (Self { index: OnceCell::from(index), ..Self::new(cell, meta) }, out.into())
     }
 
     pub fn loaded_index(&self) -> Option<&[Entry]> {

@@ -1,7 +1,7 @@
 //! An open cell: snapshots to read, a turn to write, and commit.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -19,7 +19,8 @@ use crate::page::{self, Page, PageNumber};
 use crate::record::{Record, RecordBuilder};
 use crate::run::Location;
 
-/// A miss brings in the aligned group of this many pages of its layer, in one request.
+/// A miss during a scan brings in this many pages of its layer, in one request. So does any miss that
+/// goes to an object store, where a request costs far more than its bytes.
 const READ_AHEAD_PAGES: usize = 16;
 /// How long a writer waits for a checkpoint or for the log before it is refused.
 const ROOM_PATIENCE: Duration = Duration::from_secs(30);
@@ -43,6 +44,7 @@ pub struct CellPages {
     peer: Mutex<Option<Arc<dyn PagePeer>>>,
     reads: AtomicU64,
     misses: AtomicU64,
+    last_miss: AtomicU32,
 }
 
 pub(crate) struct State {
@@ -115,6 +117,7 @@ impl CellPages {
             peer: Mutex::default(),
             reads: AtomicU64::new(0),
             misses: AtomicU64::new(0),
+            last_miss: AtomicU32::new(0),
         })
     }
 
@@ -169,12 +172,13 @@ impl CellPages {
         let (cache, id) = (&self.node.cache, layer.meta.id);
         let index = layer.index(&self.node.store).await?;
         let wanted = index[place].number;
-        let start = place - place % READ_AHEAD_PAGES;
-        let group = start..index.len().min(start + READ_AHEAD_PAGES);
+        let is_scan = wanted.wrapping_sub(self.last_miss.swap(wanted, Ordering::Relaxed)) as usize
+            <= 2 * READ_AHEAD_PAGES;
+        let near = place..index.len().min(place + if is_scan { READ_AHEAD_PAGES } else { 1 });
 
         let peer = self.peer.lock().clone();
         if let Some(peer) = peer {
-            let numbers = index[group.clone()].iter().map(|entry| entry.number);
+            let numbers = index[near.clone()].iter().map(|entry| entry.number);
             let numbers = numbers.filter(|&number| !cache.contains_key(&(id, number))).collect();
             if let Some(parcel) = peer.fetch(v1::PageRequest { layer: id.to_bytes(), numbers }).await
                 && self.node.accept_pages(&parcel).is_ok()
@@ -183,7 +187,10 @@ impl CellPages {
                 return Ok(page);
             }
         }
-        let stored = layer.read(&self.node.store, group).await?;
+        let is_cheap = is_scan || self.node.store.volume().is_some();
+        let start = if is_cheap { place } else { place - place % READ_AHEAD_PAGES };
+        let end = if is_cheap { near.end } else { index.len().min(start + READ_AHEAD_PAGES) };
+        let stored = layer.read(&self.node.store, start..end).await?;
         for (number, compressed) in &stored {
             if *number != wanted && !cache.contains_key(&(id, *number)) {
                 cache.insert((id, *number), compressed.expand()?);

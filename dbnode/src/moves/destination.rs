@@ -88,7 +88,9 @@ async fn receive(
     let _ = receipts.send(Ok(Receipt { taken: true, ..Receipt::default() })).await;
     while let Ok(Some(Kind::CleanPages(parcel))) = next().await
         && node.storage.accept_pages(&parcel).is_ok()
-    {}
+    {
+        tokio::task::yield_now().await;
+    }
     pages.set_peer(None);
     Ok(())
 }

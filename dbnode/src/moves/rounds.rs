@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use dunlin_catalog::MoveIntent;
+use dunlin_catalog::{MoveIntent, MoveStep};
 use dunlin_engine::{Export, Exported, Immovable};
 use dunlin_proto::v1::parcel::Kind;
 use dunlin_proto::v1::{Receipt, Round, SessionRef};
@@ -19,6 +19,9 @@ use crate::session::Attachment;
 /// Passes over the cache end when one finds less than this to send, or when there have been this many.
 const SMALL_PASS_BYTES: u64 = 256 << 10;
 const MAX_PASSES: usize = 4;
+/// After a hand-over the copy goes this many times as fast. Clients are waiting for those pages, and one
+/// that is fetched on demand costs the source far more than one that is sent in bulk.
+const FILL_HASTE: u64 = 8;
 
 /// Copies the cell's cached pages at the node's pace. Clients' misses add more, hence the passes.
 pub(super) async fn copy_cache(
@@ -27,6 +30,7 @@ pub(super) async fn copy_cache(
     wire: &mut Wire<'_>,
     reporter: &Reporter,
 ) -> anyhow::Result<()> {
+    let haste = if reporter.current().step == MoveStep::Filling { FILL_HASTE } else { 1 };
     for _ in 0..MAX_PASSES {
         let expected = walk.begin_pass().await;
         reporter.update(|report| {
@@ -35,7 +39,7 @@ pub(super) async fn copy_cache(
         });
         while let Some(parcel) = walk.next_parcel() {
             let bytes = wire.send(Kind::CleanPages(parcel)).await?;
-            node.live.pacer.admit(bytes, node.config.copy_bytes_per_second).await;
+            node.live.pacer.admit(bytes, node.config.copy_bytes_per_second.saturating_mul(haste)).await;
         }
         if expected < SMALL_PASS_BYTES {
             break;
@@ -53,6 +57,9 @@ pub(super) struct Rounds<'a> {
     /// By session, and by which of its stays on this node: a session that was lost starts again at zero.
     exported: HashMap<u64, (std::sync::Weak<crate::session::Hosted>, Exported)>,
     pub checkpointed_at: Instant,
+    /// Limits the next round. It is for the first, which may be as large as a checkpoint; later ones have
+    /// to outrun the writers.
+    pub paced_by: Option<&'a Node>,
 }
 
 /// The sessions as one round finds them.
@@ -89,6 +96,7 @@ impl<'a> Rounds<'a> {
             departure,
             exported: HashMap::new(),
             checkpointed_at: Instant::now(),
+            paced_by: None,
         }
     }
 
@@ -149,9 +157,13 @@ impl<'a> Rounds<'a> {
     pub async fn send(&mut self, wire: &mut Wire<'_>, census: Census) -> anyhow::Result<(u64, Round)> {
         let held: Vec<_> = census.exports.iter().filter_map(|export| export.snapshot.clone()).collect();
         let (pages, round) = self.departure.round(&held);
-        let mut bytes = 0;
+        let (mut bytes, paced_by) = (0, self.paced_by.take());
         for parcel in pages.chain(census.exports.into_iter().map(|export| Kind::Session(export.image))) {
-            bytes += wire.send(parcel).await?;
+            let sent = wire.send(parcel).await?;
+            bytes += sent;
+            if let Some(node) = paced_by {
+                node.live.pacer.admit(sent, node.config.copy_bytes_per_second).await;
+            }
         }
         Ok((bytes, Round { sessions: census.sessions, ..round }))
     }

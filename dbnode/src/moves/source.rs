@@ -31,6 +31,8 @@ const MAX_UNDURABLE_BYTES: usize = 8 << 20;
 /// Queries that still keep the hold off after this long are stopped, and start again at the destination.
 const PREEMPT_AFTER: Duration = Duration::from_secs(10);
 const LOOK_AGAIN: Duration = Duration::from_millis(20);
+/// Sending and freeing the cache can wait until the sessions have found their new node.
+const REDIRECTS_FIRST: Duration = Duration::from_millis(10);
 const CHECKPOINT_SPACING: Duration = Duration::from_secs(1);
 /// How long clients are held for a destination that has gone quiet.
 const HOLD_PATIENCE: Duration = Duration::from_secs(3);
@@ -115,11 +117,13 @@ impl Source<'_> {
                 .await?;
         }
         let mut rounds = Rounds::begin(self.cell, pages.clone(), self.intent, log_position).await;
+        rounds.paced_by = (self.strategy == Strategy::IterativeCopy).then_some(self.node);
         self.hand_over(&pages, &mut rounds, &mut walk, &mut wire).await?;
         drop(rounds);
 
         crash_point::reach("move-handed-over").await;
         self.reporter.update(|report| report.step = MoveStep::Filling);
+        tokio::time::sleep(REDIRECTS_FIRST).await;
         let fill = async {
             if self.strategy == Strategy::CacheFetch {
                 rounds::copy_cache(self.node, &mut walk, &mut wire, &self.reporter).await?;
@@ -131,6 +135,7 @@ impl Source<'_> {
         if let Err(error) = fill.await {
             tracing::warn!(cell = %self.cell.name, %error, "the destination's cache was not filled");
         }
+        drop(walk);
         Ok(tokio::task::spawn_blocking(move || pages.evict()).await?)
     }
 
