@@ -42,6 +42,8 @@ pub(crate) struct Cell {
     /// Held while doing what the catalog asks. It has the last move that was driven.
     pub duties: tokio::sync::Mutex<Option<MoveId>>,
     pub duties_queued: AtomicBool,
+    /// A move is waiting for a moment when no long statement runs.
+    pub wants_lull: AtomicBool,
     pub upkeep: Mutex<Upkeep>,
     pub busy_nanos: AtomicU64,
     pub operations: AtomicU64,
@@ -70,6 +72,7 @@ impl Cell {
             waking: tokio::sync::Mutex::default(),
             duties: tokio::sync::Mutex::default(),
             duties_queued: AtomicBool::new(false),
+            wants_lull: AtomicBool::new(false),
             upkeep: Mutex::new(Upkeep {
                 running: false,
                 last_used: now,

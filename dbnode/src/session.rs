@@ -16,6 +16,9 @@ use tokio::sync::{Notify, mpsc};
 use crate::cell::{Cell, Phase};
 use crate::node::Node;
 
+/// A move does not hold other clients to wait for a statement that has run this long.
+pub(crate) const LONG_STATEMENT: Duration = Duration::from_millis(20);
+
 pub(crate) struct Hosted {
     pub id: u64,
     pub cell: Arc<Cell>,
@@ -27,6 +30,7 @@ pub(crate) struct Hosted {
     pub request: tokio::sync::Mutex<()>,
     pages: Arc<CellPages>,
     running_since: Mutex<Option<Instant>>,
+    rest: Mutex<Rest>,
     interrupted: Notify,
 }
 
@@ -37,6 +41,17 @@ pub(crate) enum Attachment {
     /// It came with a move, and has waited for its gateway since then.
     Awaited(Instant),
     Closed,
+}
+
+/// While a move wants a lull, a long statement is followed by a pause of twice its length. Otherwise a
+/// client that sends them back to back would never leave one.
+#[derive(Clone, Copy, Default)]
+enum Rest {
+    #[default]
+    None,
+    /// Put off while the session has the turn, since other writers would have to wait too.
+    Owed(Duration),
+    Until(Instant),
 }
 
 /// How an operation that had to wait goes on.
@@ -56,6 +71,7 @@ impl Hosted {
             attachment: Mutex::new(attachment),
             request: tokio::sync::Mutex::default(),
             running_since: Mutex::default(),
+            rest: Mutex::default(),
             interrupted: Notify::new(),
         })
     }
@@ -111,6 +127,7 @@ impl Hosted {
         reply: &mut Reply,
         must_be_durable: &mut Option<Version>,
     ) -> Result<Outcome, End> {
+        self.rest().await;
         let mut next = Next::Run(None);
         loop {
             let pause = {
@@ -146,10 +163,30 @@ impl Hosted {
         engine.set_storage_limit(self.cell.limits.lock().storage_bytes);
         let result = engine.run(op, turn);
         *self.running_since.lock() = None;
-        let nanos = started.elapsed().as_nanos() as u64;
+        let took = started.elapsed();
+        let mut rest = self.rest.lock();
+        if took > LONG_STATEMENT && result.is_ok() {
+            *rest = Rest::Owed(2 * took);
+        }
+        if let Rest::Owed(length) = *rest
+            && !engine.has_turn()
+        {
+            *rest = Rest::Until(Instant::now() + length);
+        }
+        let nanos = took.as_nanos() as u64;
         self.cell.count_operation(nanos);
         node.metrics.busy_nanos.fetch_add(nanos, Ordering::Relaxed);
         result
+    }
+
+    async fn rest(&self) {
+        let Rest::Until(until) = *self.rest.lock() else { return };
+        *self.rest.lock() = Rest::None;
+        // A move that succeeds lets go of the pages and then interrupts, which cuts this short.
+        let interrupted = self.interrupted.notified();
+        if self.cell.pages().is_some() && self.cell.wants_lull.load(Ordering::Relaxed) {
+            let _ = tokio::time::timeout_at(until.into(), interrupted).await;
+        }
     }
 
     async fn wait_for_turn(&self) -> Next {

@@ -18,7 +18,7 @@ const STRATEGIES: [&str; 3] = ["iterative-copy", "cache-fetch", "stop-and-copy"]
 const CLIENTS: usize = 8;
 /// Enough to keep up the rate while each commit takes the store's time.
 const CLIENTS_ON_A_SLOW_STORE: usize = 48;
-const STORE_DELAY: Duration = Duration::from_millis(50);
+pub(crate) const STORE_DELAY: Duration = Duration::from_millis(50);
 /// A hand-over's window runs this long past the hold, so that it has each client's first transaction on
 /// the new node.
 const AFTER_HOLD: Duration = Duration::from_millis(20);

@@ -8,6 +8,9 @@ use serde::Serialize;
 use crate::Part;
 use crate::stats::Sample;
 
+/// A commit on the slow store waits for at most two requests. Any more is a backlog, and is not excused.
+const MAX_COMMIT_MILLIS: f64 = 2.0 * crate::hand_over::STORE_DELAY.as_millis() as f64;
+
 #[derive(Default, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Report {
@@ -78,7 +81,9 @@ impl Report {
                 self.find(Part::Large, method).map(|large| to_base(large.wait_millis)),
                 0.0..=2.0,
             );
-            let beyond_commit = |slow: &Series| to_base((slow.wait_millis - slow.usual_wait_millis).max(0.0));
+            let beyond_commit = |slow: &Series| {
+                to_base((slow.wait_millis - slow.usual_wait_millis.min(MAX_COMMIT_MILLIS)).max(0.0))
+            };
             add(
                 "wait on the slow store beyond its usual, to the base",
                 self.find(Part::SlowStore, method).map(beyond_commit),

@@ -49,6 +49,7 @@ impl CellPages {
         if self.state.lock().released {
             return Ok(());
         }
+        dunlin_proto::crash_point::reach("checkpoint-begin").await;
         self.write_checkpoint(&mut chain, true).await?;
         self.compact(&mut chain).await?;
         self.collect_garbage(&chain).await

@@ -1,7 +1,7 @@
 //! What the source sends: cached pages, and rounds of changed pages and sessions.
 
-use std::collections::HashMap;
-use std::sync::Arc;
+use std::collections::{HashMap, HashSet};
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use dunlin_catalog::{MoveIntent, MoveStep};
@@ -14,7 +14,7 @@ use super::report::Reporter;
 use super::wire::Wire;
 use crate::cell::Cell;
 use crate::node::Node;
-use crate::session::Attachment;
+use crate::session::{Attachment, Hosted};
 
 /// Passes over the cache end when one finds less than this to send, or when there have been this many.
 const SMALL_PASS_BYTES: u64 = 256 << 10;
@@ -55,7 +55,7 @@ pub(super) struct Rounds<'a> {
     log_position: u64,
     departure: Departure,
     /// By session, and by which of its stays on this node: a session that was lost starts again at zero.
-    exported: HashMap<u64, (std::sync::Weak<crate::session::Hosted>, Exported)>,
+    exported: HashMap<u64, (Weak<Hosted>, Exported)>,
     pub checkpointed_at: Instant,
     /// Limits the next round. It is for the first, which may be as large as a checkpoint; later ones have
     /// to outrun the writers.
@@ -147,8 +147,7 @@ impl<'a> Rounds<'a> {
                 .sessions
                 .push(SessionRef { session: session.id, unattached_millis: unattached.as_millis() as u32 });
         }
-        let listed: std::collections::HashSet<u64> =
-            census.sessions.iter().map(|session| session.session).collect();
+        let listed: HashSet<u64> = census.sessions.iter().map(|session| session.session).collect();
         self.exported.retain(|id, _| listed.contains(id));
         census
     }

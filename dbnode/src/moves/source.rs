@@ -19,14 +19,14 @@ use super::rounds::{self, Rounds};
 use super::wire::Wire;
 use crate::cell::{Cell, Phase};
 use crate::node::Node;
-use crate::session::Attachment;
+use crate::session::{Attachment, Hosted, LONG_STATEMENT};
 
 /// Rounds go on while they are larger than this and still shrinking.
 const SMALL_ROUND_BYTES: u64 = 128 << 10;
 /// How long a first try at a hold waits for running statements, and how much replay it accepts. Each
 /// try that fails doubles it.
 const FIRST_ALLOWANCE: Duration = Duration::from_millis(2);
-const LAST_ALLOWANCE: Duration = Duration::from_millis(512);
+const LAST_ALLOWANCE: Duration = Duration::from_millis(64);
 const MAX_UNDURABLE_BYTES: usize = 8 << 20;
 /// Queries that still keep the hold off after this long are stopped, and start again at the destination.
 const PREEMPT_AFTER: Duration = Duration::from_secs(10);
@@ -75,7 +75,9 @@ pub(crate) async fn depart(node: &Node, cell: &Arc<Cell>, intent: &MoveIntent) {
         let is_stopping = state.nodes.get(&node.incarnation).is_some_and(|me| me.stopping);
         (state.nodes.get(&intent.to).map(|to| to.address.clone()).unwrap_or_default(), is_stopping)
     };
-    let must_hurry = is_stopping || node.live.is_saturated.load(Ordering::Relaxed);
+    let seconds_to_copy = node.storage.cached_bytes() as u64 / node.config.copy_bytes_per_second.max(1);
+    let is_short_of_time = is_stopping && seconds_to_copy >= node.config.drain_timeout.as_secs() / 2;
+    let must_hurry = is_short_of_time || node.live.is_saturated.load(Ordering::Relaxed);
     let strategy = match intent.strategy {
         Strategy::Auto if must_hurry => Strategy::CacheFetch,
         Strategy::Auto => Strategy::IterativeCopy,
@@ -87,6 +89,7 @@ pub(crate) async fn depart(node: &Node, cell: &Arc<Cell>, intent: &MoveIntent) {
         result = source.run() => result,
         never = source.reporter.publish_changes(node, &cell.name) => match never {},
     };
+    cell.wants_lull.store(false, Ordering::Relaxed);
     match result {
         Ok(()) => {
             source.reporter.finish(node, &cell.name).await;
@@ -116,8 +119,14 @@ impl Source<'_> {
             self.unless_called_off(rounds::copy_cache(self.node, &mut walk, &mut wire, &self.reporter))
                 .await?;
         }
+        crash_point::reach("move-cache-copied").await;
         let mut rounds = Rounds::begin(self.cell, pages.clone(), self.intent, log_position).await;
-        rounds.paced_by = (self.strategy == Strategy::IterativeCopy).then_some(self.node);
+        if self.strategy == Strategy::IterativeCopy {
+            // A checkpoint that was under way has put its pages in new layers since the last pass.
+            self.unless_called_off(rounds::copy_cache(self.node, &mut walk, &mut wire, &self.reporter))
+                .await?;
+            rounds.paced_by = Some(self.node);
+        }
         self.hand_over(&pages, &mut rounds, &mut walk, &mut wire).await?;
         drop(rounds);
 
@@ -226,8 +235,14 @@ impl Source<'_> {
     ) -> anyhow::Result<()> {
         // The first round opens connections and loads indexes, so it says nothing of the next.
         let mut previous_bytes = None;
+        // A checkpoint starts the rounds over, so there is none while they are making progress.
+        let mut is_stalled = allowance > FIRST_ALLOWANCE;
         loop {
-            if pages.needs_checkpoint() && rounds.checkpointed_at.elapsed() >= CHECKPOINT_SPACING {
+            self.cell.wants_lull.fetch_or(is_stalled, Ordering::Relaxed);
+            if is_stalled
+                && pages.needs_checkpoint()
+                && rounds.checkpointed_at.elapsed() >= CHECKPOINT_SPACING
+            {
                 rounds.checkpoint(wire).await?;
                 if self.strategy == Strategy::IterativeCopy {
                     rounds::copy_cache(self.node, walk, wire, &self.reporter).await?;
@@ -242,8 +257,9 @@ impl Source<'_> {
             if !receipt.mismatched.is_empty() {
                 obstacle = Some("a transaction that cannot be replayed");
             }
-            let is_long = |session: &Arc<crate::session::Hosted>| {
-                session.running_for() > Some(allowance) && !(preempt() && session.control.can_be_preempted())
+            let is_long = |session: &Arc<Hosted>| {
+                session.running_for() > Some(LONG_STATEMENT)
+                    && !(preempt() && session.control.can_be_preempted())
             };
             if self.cell.sessions().iter().any(is_long) {
                 obstacle = obstacle.or(Some("a running statement"));
@@ -252,7 +268,8 @@ impl Source<'_> {
                 report.rounds += u32::from(obstacle.is_none());
                 report.waiting_for = obstacle.map(str::to_owned);
             });
-            if obstacle.is_some() {
+            is_stalled = obstacle.is_some();
+            if is_stalled {
                 tokio::time::sleep(LOOK_AGAIN).await;
                 previous_bytes = None;
             } else if previous_bytes

@@ -115,8 +115,13 @@ async fn mistakes_are_named_and_other_tenants_go_on() {
         (format!("\\! psql {uri} -c ''; kill $PPID"), "limit of 1 connections"),
         ("CREATE TABLE t AS SELECT zeroblob(200000)".into(), "storage limit of 100000 bytes"),
     ] {
-        let refusal = namespace.psql_at(&uri, &["-c", &command]).await.unwrap_err().to_string();
-        assert!(refusal.contains(cause), "{refusal}");
+        let is_refused = async || {
+            let outcome = format!("{:?}", namespace.psql_at(&uri, &["-c", &command]).await);
+            anyhow::ensure!(outcome.contains(cause), outcome);
+            Ok(())
+        };
+        // The connection before may not have been given back yet.
+        dunlin_rig::eventually(cause, is_refused).await.unwrap();
     }
 
     let guest = Namespace::new("guest").await;

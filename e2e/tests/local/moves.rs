@@ -9,6 +9,8 @@ use tokio_postgres::NoTls;
 use crate::bank::{self, Tellers};
 use crate::system::{ENDLESS, STRATEGIES, System, sql};
 
+const FILL: &str = "CREATE TABLE t AS WITH RECURSIVE r (n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM r LIMIT 20000) SELECT n, randomblob(1000) AS v FROM r";
+
 /// The admin API, for following a move that has not ended.
 async fn api(system: &System, method: &str, path: &str) -> Value {
     let mut curl = Command::new("curl");
@@ -159,8 +161,7 @@ async fn moves_wait_for_a_huge_transaction_run_in_turn_and_can_be_cancelled() {
 /// A cell of 20 MB, all of it in layers and in its node's cache.
 async fn warm_cell(system: &mut System) -> String {
     let uri = system.create("acme").await.unwrap();
-    let fill = "CREATE TABLE t AS WITH RECURSIVE r (n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM r LIMIT 20000) SELECT n, randomblob(1000) AS v FROM r";
-    assert_eq!(sql(&connect(&uri).await.unwrap(), fill).await, "");
+    assert_eq!(sql(&connect(&uri).await.unwrap(), FILL).await, "");
     system.restart(Signal::TERM).await.unwrap();
     scan(&uri).await;
     uri
@@ -230,4 +231,46 @@ async fn iterative_copy_ends_under_writes_that_outrun_it() {
         () = rewrite => panic!("the move did not end"),
     }
     scan(&uri).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_client_that_sends_long_writes_back_to_back_cannot_keep_a_move_off() {
+    let system = System::with_etcd(&[]).await;
+    let client = connect(&system.create("acme").await.unwrap()).await.unwrap();
+    sql(&client, "CREATE TABLE t (n INTEGER)").await;
+    let insert = format!("INSERT INTO t {}", ENDLESS.replace("FROM n)", "FROM n LIMIT 2000000)"));
+    let (moved, mut count) = (std::cell::Cell::new(false), 0);
+    let write = async {
+        while !moved.get() {
+            assert!(count < 300, "the move has not ended");
+            assert_eq!(sql(&client, &insert).await, "");
+            count += 1;
+        }
+    };
+    let move_thrice = async {
+        for strategy in STRATEGIES {
+            system.move_cell("acme", strategy).await;
+        }
+        moved.set(true);
+    };
+    tokio::join!(write, move_thrice);
+    assert_eq!(sql(&client, "SELECT count(*) FROM t WHERE n = 2000000").await, count.to_string());
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_checkpoint_during_an_iterative_copy_leaves_no_page_behind() {
+    let system = System::with_etcd(&["--memory-bytes", "200000000"]).await;
+    let client = connect(&system.create("acme").await.unwrap()).await.unwrap();
+    // Enough changed pages to start a checkpoint, which is still under way when the cache has been copied.
+    let checkpoint = system.arm("checkpoint-begin");
+    assert_eq!(sql(&client, FILL).await, "");
+    checkpoint.reached().await;
+    let copied = system.arm("move-cache-copied");
+    let let_go = async {
+        copied.reached().await;
+        drop((copied, checkpoint));
+    };
+    tokio::join!(system.move_cell("acme", "iterative-copy"), let_go);
+    assert_eq!(sql(&client, "SELECT sum(length(v)) FROM t").await, "20000000");
+    assert_eq!(system.metric("dev-1", "dunlin_cell_page_misses_total").await, Some(0.0));
 }
