@@ -5,8 +5,8 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-/// Time that may be made up for, since timers fire up to a millisecond late.
-const SLACK: Duration = Duration::from_millis(2);
+/// Time that may be made up for, when statements have kept the worker from the copy.
+const SLACK: Duration = Duration::from_millis(20);
 
 #[derive(Default)]
 pub(crate) struct Pacer {
@@ -14,7 +14,7 @@ pub(crate) struct Pacer {
 }
 
 impl Pacer {
-    /// Waits for the turn to send `bytes`. Always lets other tasks run first.
+    /// Waits for the turn to send `bytes`.
     pub async fn admit(&self, bytes: u64, bytes_per_second: u64) {
         let start = {
             let mut free_at = self.free_at.lock();
@@ -23,7 +23,8 @@ impl Pacer {
             *free_at = Some(start + Duration::from_secs_f64(bytes as f64 / bytes_per_second.max(1) as f64));
             start
         };
-        tokio::time::sleep_until(start).await;
-        tokio::task::yield_now().await;
+        if start > Instant::now() {
+            tokio::time::sleep_until(start).await;
+        }
     }
 }

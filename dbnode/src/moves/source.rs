@@ -219,6 +219,7 @@ impl Source<'_> {
                     answer => return self.conclude(hold, answer.map(|receipt| receipt.taken)).await,
                 }
             }
+            self.cell.wants_lull.store(true, Ordering::Relaxed);
             allowance = LAST_ALLOWANCE.min(2 * allowance);
         }
     }
@@ -235,10 +236,10 @@ impl Source<'_> {
     ) -> anyhow::Result<()> {
         // The first round opens connections and loads indexes, so it says nothing of the next.
         let mut previous_bytes = None;
-        // A checkpoint starts the rounds over, so there is none while they are making progress.
-        let mut is_stalled = allowance > FIRST_ALLOWANCE;
+        let mut unobstructed_at = Instant::now();
         loop {
-            self.cell.wants_lull.fetch_or(is_stalled, Ordering::Relaxed);
+            // A checkpoint starts the rounds over, so there is one only while they are getting nowhere.
+            let is_stalled = unobstructed_at.elapsed() >= CHECKPOINT_SPACING || allowance == LAST_ALLOWANCE;
             if is_stalled
                 && pages.needs_checkpoint()
                 && rounds.checkpointed_at.elapsed() >= CHECKPOINT_SPACING
@@ -268,15 +269,15 @@ impl Source<'_> {
                 report.rounds += u32::from(obstacle.is_none());
                 report.waiting_for = obstacle.map(str::to_owned);
             });
-            is_stalled = obstacle.is_some();
-            if is_stalled {
+            let previous = previous_bytes.replace(bytes);
+            if obstacle.is_some() {
+                self.cell.wants_lull.store(true, Ordering::Relaxed);
                 tokio::time::sleep(LOOK_AGAIN).await;
-                previous_bytes = None;
-            } else if previous_bytes
-                .replace(bytes)
-                .is_some_and(|previous| bytes <= SMALL_ROUND_BYTES || 4 * bytes >= 3 * previous)
+            } else if previous.is_some_and(|previous| bytes <= SMALL_ROUND_BYTES || 4 * bytes >= 3 * previous)
             {
                 return Ok(());
+            } else {
+                unobstructed_at = Instant::now();
             }
         }
     }
