@@ -50,7 +50,8 @@ fn decode(bytes: &[u8]) -> anyhow::Result<String> {
         !text.contains('\0'),
         "the input has NUL bytes; if it is UTF-16 or UTF-32, save it as UTF-8"
     );
-    Ok(text)
+    // SQLite ends a comment only at a line feed, so with bare carriage returns it would swallow the rest.
+    Ok(if text.contains('\n') { text } else { text.replace('\r', "\n") })
 }
 
 async fn prompt(client: &Client, name: &CellName, format: Output) -> anyhow::Result<()> {

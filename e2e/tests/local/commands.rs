@@ -107,6 +107,7 @@ async fn a_script_gives_the_same_result_however_it_was_saved() {
     };
     for bytes in [
         text.into(),
+        text.replace('\n', "").into(),
         text.encode_utf16().flat_map(u16::to_le_bytes).collect(),
         text.encode_utf16().flat_map(u16::to_be_bytes).collect(),
     ] {
