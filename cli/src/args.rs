@@ -297,7 +297,7 @@ pub enum Bench {
         /// Send each statement of a transaction on its own, and not all four at once.
         #[arg(long)]
         interactive: bool,
-        /// Moves for each strategy. PostgreSQL and the saturated source get a quarter as many.
+        /// Moves for each strategy. PostgreSQL, the large cell and the saturated source get a quarter as many.
         #[arg(long, default_value_t = 20, value_parser = clap::value_parser!(u32).range(1..=1000))]
         moves: u32,
         /// Run only these parts: postgres, base, large, slow-store, saturated.

@@ -164,7 +164,7 @@ impl Cell {
 
     fn drop_sessions(&self) {
         let sessions = std::mem::take(&mut *self.sessions.lock());
-        sessions.into_values().for_each(|session| session.evict());
+        Hosted::evict(sessions.into_values().collect());
     }
 
     pub fn count_operation(&self, nanos: u64) {

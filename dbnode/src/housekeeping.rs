@@ -2,7 +2,6 @@
 
 use std::collections::HashSet;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use tokio::sync::Semaphore;
@@ -28,14 +27,16 @@ const SATURATED_SHARE: f64 = 0.85;
 
 pub(crate) async fn tend_awake_cells(node: Arc<Node>) {
     let slots = Arc::new(Semaphore::new(CHECKPOINTS_IN_FLIGHT));
-    let cores = std::thread::available_parallelism().map_or(1.0, |cores| cores.get() as f64);
+    let cores = tokio::runtime::Handle::current().metrics().num_workers() as f64;
     let mut measured = (Instant::now(), process_cpu());
     loop {
         let _ = tokio::time::timeout(TICK, node.storage.pressed()).await;
         if measured.0.elapsed() >= Duration::from_secs(1) {
             let (then, cpu_then) = std::mem::replace(&mut measured, (Instant::now(), process_cpu()));
             let used = measured.1.saturating_sub(cpu_then).div_duration_f64(then.elapsed());
-            node.live.is_saturated.store(used > SATURATED_SHARE * cores, Ordering::Relaxed);
+            if used > SATURATED_SHARE * cores {
+                *node.live.saturated_at.lock() = Some(Instant::now());
+            }
         }
         for cell in node.awake_cells() {
             close_abandoned_sessions(&cell);
@@ -71,7 +72,7 @@ fn due(node: &Node, cell: &Cell) -> Option<bool> {
     let age = last_checkpoint.elapsed();
     let is_old = (age >= SETTLE_IN && pages.leans_on_other_logs())
         || (age >= CHECKPOINT_INTERVAL && pages.has_changes());
-    (should_sleep || is_old || pages.needs_checkpoint()).then_some(should_sleep)
+    (should_sleep || (is_old && !pages.is_being_copied()) || pages.needs_checkpoint()).then_some(should_sleep)
 }
 
 async fn keep_up(cell: Arc<Cell>, should_sleep: bool, slots: Arc<Semaphore>) {

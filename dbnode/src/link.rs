@@ -16,7 +16,7 @@ use tokio::sync::mpsc;
 use tokio::time::timeout;
 use tonic::{Status, Streaming};
 
-use crate::cell::Cell;
+use crate::cell::{Cell, Phase};
 use crate::node::{Node, Service};
 use crate::ownership;
 use crate::session::{Attachment, Hosted};
@@ -87,7 +87,10 @@ impl Link {
         let Some(slot) = self.sessions.lock().remove(&id) else { return };
         self.node.live.linked_sessions.send_modify(|count| *count -= 1);
         if let Some(session) = slot.get().filter(|session| session.is_on(&self.replies)) {
-            session.close();
+            // The sessions of a cell that has left are dropped together, once their clients are served again.
+            if !session.cell.gate.try_read().is_ok_and(|phase| matches!(*phase, Phase::Moved(_))) {
+                session.close();
+            }
         }
     }
 
@@ -144,7 +147,7 @@ impl Link {
             return Err(End::Refused(Failure::new(sqlstate::TOO_MANY_CONNECTIONS, message)));
         }
         if let Some(earlier) = sessions.insert(id, session.clone()) {
-            earlier.evict();
+            Hosted::evict(vec![earlier]);
         }
         Ok(session)
     }

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
+use std::time::{Duration, Instant};
 
 use dunlin_catalog::{Catalog, Lease, View};
 use dunlin_proto::{CellId, CellName, Incarnation};
@@ -44,7 +44,8 @@ pub(crate) struct Live {
     pub pacer: Pacer,
     /// Sessions that their gateways have not closed, including those that have moved away.
     pub linked_sessions: watch::Sender<usize>,
-    pub is_saturated: AtomicBool,
+    /// When the node last had no CPU to spare.
+    pub saturated_at: Mutex<Option<Instant>>,
     ended: CancellationToken,
 }
 
@@ -57,7 +58,7 @@ impl Default for Live {
             departures: TaskTracker::new(),
             pacer: Pacer::default(),
             linked_sessions: watch::Sender::default(),
-            is_saturated: AtomicBool::new(false),
+            saturated_at: Mutex::default(),
             ended: CancellationToken::new(),
         }
     }
@@ -75,6 +76,10 @@ impl Node {
 
     pub fn ended(&self) -> impl Future<Output = ()> + use<> {
         self.live.ended.clone().cancelled_owned()
+    }
+
+    pub fn was_saturated_within(&self, period: Duration) -> bool {
+        self.live.saturated_at.lock().is_some_and(|at| at.elapsed() < period)
     }
 
     pub fn cell(&self, name: &CellName) -> Option<Arc<Cell>> {

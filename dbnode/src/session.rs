@@ -182,9 +182,9 @@ impl Hosted {
     async fn rest(&self) {
         let Rest::Until(until) = *self.rest.lock() else { return };
         *self.rest.lock() = Rest::None;
-        // A move that succeeds lets go of the pages and then interrupts, which cuts this short.
+        // A move that succeeds wants no more lull and then interrupts, which cuts this short.
         let interrupted = self.interrupted.notified();
-        if self.cell.pages().is_some() && self.cell.wants_lull.load(Ordering::Relaxed) {
+        if self.cell.wants_lull.load(Ordering::Relaxed) {
             let _ = tokio::time::timeout_at(until.into(), interrupted).await;
         }
     }
@@ -218,13 +218,17 @@ impl Hosted {
         }
         drop(sessions);
         self.cell.upkeep.lock().last_used = Instant::now();
-        self.clone().evict();
+        Self::evict(vec![self.clone()]);
     }
 
-    /// Drops the connection, as soon as no statement runs on it.
-    pub fn evict(self: Arc<Self>) {
-        self.interrupt();
-        tokio::task::spawn_blocking(move || drop(self.engine.lock().take()));
+    /// Drops the connections, each as soon as no statement runs on it.
+    pub fn evict(sessions: Vec<Arc<Self>>) {
+        if !sessions.is_empty() {
+            sessions.iter().for_each(|session| session.interrupt());
+            tokio::task::spawn_blocking(move || {
+                sessions.iter().for_each(|session| drop(session.engine.lock().take()))
+            });
+        }
     }
 }
 

@@ -17,7 +17,7 @@ use crate::{Options, Part};
 const STRATEGIES: [&str; 3] = ["iterative-copy", "cache-fetch", "stop-and-copy"];
 const CLIENTS: usize = 8;
 /// Enough to keep up the rate while each commit takes the store's time.
-const CLIENTS_ON_A_SLOW_STORE: usize = 48;
+const CLIENTS_ON_A_SLOW_STORE: usize = 64;
 pub(crate) const STORE_DELAY: Duration = Duration::from_millis(50);
 /// A hand-over's window runs this long past the hold, so that it has each client's first transaction on
 /// the new node.
@@ -46,12 +46,13 @@ pub(crate) async fn postgres(options: &Options) -> anyhow::Result<Series> {
 pub(crate) async fn dunlin(options: &Options, part: Part) -> anyhow::Result<Vec<Series>> {
     let megabytes = options.megabytes * if part == Part::Large { 10 } else { 1 };
     eprintln!("{}: loading {megabytes} MB", part.name());
+    let count = if part == Part::Large { options.moves.div_ceil(4) } else { options.moves };
     let subject = Subject::start(megabytes, part == Part::SlowStore).await?;
     let neighbour = create_bank(&subject.dev, "neighbour", 1).await?;
     let mut all = Vec::new();
     // A cold cache behind a slow store cannot keep up with the rate, so there the baseline is left out.
     for strategy in STRATEGIES.into_iter().take(if part == Part::SlowStore { 2 } else { 3 }) {
-        eprintln!("{}: {} moves by {strategy}", part.name(), options.moves);
+        eprintln!("{}: {count} moves by {strategy}", part.name());
         subject.store.iter().for_each(|(proxy, _)| proxy.set_delay(STORE_DELAY));
         subject.bank.audit().await?;
         let load = Load::paced(
@@ -69,7 +70,7 @@ pub(crate) async fn dunlin(options: &Options, part: Part) -> anyhow::Result<Vec<
         };
         sleep(WARM_UP).await;
         let (mut moves, mut hit_rates) = (Vec::new(), Vec::new());
-        for _ in 0..options.moves {
+        for _ in 0..count {
             let (moved, destination) = subject.move_cell(strategy).await?;
             // Unless a cache-fetch was still filling by then.
             if let Ok(wait) = (moved.hold.end + Duration::from_secs(1)).duration_since(SystemTime::now()) {

@@ -14,6 +14,8 @@ pub const MAX_MESSAGE_BYTES: usize = 4 * MAX_VALUE_BYTES;
 pub const BATCH_BYTES: usize = 256 << 10;
 
 const WINDOW_BYTES: u32 = 4 << 20;
+/// Each frame is a system call, so a parcel of pages should be one.
+const FRAME_BYTES: u32 = 256 << 10;
 const PING_INTERVAL: Duration = Duration::from_secs(2);
 const PING_TIMEOUT: Duration = Duration::from_secs(8);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
@@ -24,6 +26,7 @@ pub async fn connect(address: &str) -> Result<Channel, tonic::transport::Error> 
         .connect_timeout(CONNECT_TIMEOUT)
         .initial_stream_window_size(WINDOW_BYTES)
         .initial_connection_window_size(2 * WINDOW_BYTES)
+        .max_frame_size(FRAME_BYTES)
         .http2_keep_alive_interval(PING_INTERVAL)
         .keep_alive_timeout(PING_TIMEOUT)
         .connect()
@@ -34,6 +37,7 @@ pub fn server() -> Server {
     Server::builder()
         .initial_stream_window_size(WINDOW_BYTES)
         .initial_connection_window_size(2 * WINDOW_BYTES)
+        .max_frame_size(FRAME_BYTES)
         .http2_keepalive_interval(Some(PING_INTERVAL))
         .http2_keepalive_timeout(Some(PING_TIMEOUT))
 }

@@ -37,6 +37,11 @@ impl CellPages {
         std::sync::Arc::strong_count(&self.chain) > 1
     }
 
+    /// Whether a move is copying the cell's cache, to which a checkpoint would add.
+    pub fn is_being_copied(&self) -> bool {
+        self.compaction_paused.load(Ordering::Relaxed)
+    }
+
     /// Whether the manifest still names the log of an earlier owner, which cannot be collected till then.
     pub fn leans_on_other_logs(&self) -> bool {
         let is_other = |log: &NamedLog| log.incarnation != self.node.log.incarnation;
@@ -69,15 +74,6 @@ impl CellPages {
         self.release();
         self.write_checkpoint(&mut chain, false).await?;
         self.collect_garbage(&chain).await
-    }
-
-    /// Drops the cell's pages from the cache, once they are of no more use here.
-    pub fn evict(&self) {
-        for layer in self.snapshot().0.generation.runs.layers() {
-            for entry in layer.loaded_index().unwrap_or_default() {
-                self.node.cache.remove(&(layer.meta.id, entry.number));
-            }
-        }
     }
 
     pub(crate) async fn write_checkpoint(&self, chain: &mut ManifestChain, keep_writing: bool) -> Result<()> {

@@ -1,10 +1,10 @@
 //! What all the cells of one incarnation share: the store, the log and the cache.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use dunlin_proto::{Incarnation, LayerId, v1};
+use dunlin_proto::{CellId, Incarnation, LayerId, v1};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, OnceCell, Semaphore};
 
@@ -30,6 +30,8 @@ pub struct NodeStorage {
     pub(crate) store: Store,
     pub(crate) log: Arc<Log>,
     pub(crate) cache: PageCache,
+    /// Cells whose pages are being dropped from the cache. One that comes back is taken out.
+    pub(crate) evicting: Mutex<HashSet<CellId>>,
     pub(crate) changed_pages: Arc<AtomicUsize>,
     pub(crate) max_changed_pages: usize,
     /// Signalled when a checkpoint has made room for writers.
@@ -50,6 +52,7 @@ impl NodeStorage {
             log: Log::start(&store, incarnation).await?,
             store,
             cache: cache::with_budget(budget.cache_bytes),
+            evicting: Mutex::default(),
             changed_pages: Arc::default(),
             max_changed_pages: (budget.changed_bytes / PAGE_BYTES).max(2),
             room: Notify::new(),
@@ -100,14 +103,15 @@ impl NodeStorage {
     /// Those of the requested pages that are cached, for a node that has taken over their cell.
     pub fn cached_pages(&self, request: &v1::PageRequest) -> Result<v1::CleanPages> {
         let layer = LayerId::from_bytes(&request.layer)?;
-        let (mut numbers, mut pages) = (Vec::new(), Vec::new());
-        for &number in request.numbers.iter().take(crate::transfer::PARCEL_PAGES) {
+        let count = request.numbers.len().min(crate::transfer::PARCEL_PAGES);
+        let (mut numbers, mut pages) = (Vec::new(), Vec::with_capacity(count * PAGE_BYTES));
+        for &number in &request.numbers[..count] {
             if let Some(page) = self.cache.peek(&(layer, number)) {
                 numbers.push(number);
                 pages.extend_from_slice(&page[..]);
             }
         }
-        Ok(v1::CleanPages { layer: request.layer.clone(), numbers, pages: pages.into() })
+        Ok(v1::CleanPages { layer: request.layer.clone(), numbers, pages: pages.into(), busy_millis: 0 })
     }
 
     /// Caches pages that another node sent.

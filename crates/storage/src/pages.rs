@@ -11,6 +11,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::error::{Error, Result};
 use crate::generation::{Generation, Snapshot, View};
+use crate::hot::HotPages;
 use crate::layer::Layer;
 use crate::log::Position;
 use crate::manifest::ManifestChain;
@@ -40,6 +41,7 @@ pub struct CellPages {
     pub(crate) chain: Arc<tokio::sync::Mutex<ManifestChain>>,
     /// Set during a move, when compaction would rename the pages that are being sent.
     pub(crate) compaction_paused: AtomicBool,
+    pub(crate) hot: HotPages,
     turn: Arc<Semaphore>,
     peer: Mutex<Option<Arc<dyn PagePeer>>>,
     reads: AtomicU64,
@@ -97,6 +99,7 @@ impl CellPages {
         chain: ManifestChain,
         head: Snapshot,
     ) -> Arc<Self> {
+        node.evicting.lock().remove(&chain.cell);
         let smallest_size_pages = head.size_pages();
         let state = State {
             head,
@@ -113,6 +116,7 @@ impl CellPages {
             state: Mutex::new(state),
             chain: Arc::new(tokio::sync::Mutex::new(chain)),
             compaction_paused: AtomicBool::new(false),
+            hot: HotPages::default(),
             turn: Arc::new(Semaphore::new(1)),
             peer: Mutex::default(),
             reads: AtomicU64::new(0),
@@ -142,6 +146,7 @@ impl CellPages {
     /// The page, if it is in memory. Otherwise [`Self::read`] has to fetch it.
     pub fn read_cached(&self, snapshot: &Snapshot, number: PageNumber) -> Option<Page> {
         self.reads.fetch_add(1, Ordering::Relaxed);
+        self.hot.note(number);
         self.in_memory(snapshot, number)
     }
 

@@ -13,12 +13,14 @@ use object_store::aws::AmazonS3Builder;
 use object_store::local::LocalFileSystem;
 use object_store::path::Path;
 use object_store::prefix::PrefixStore;
-use object_store::{ClientOptions, GetOptions, ObjectStore, ObjectStoreExt, PutMode, RetryConfig};
+use object_store::{ClientOptions, GetOptions, ObjectStore, PutMode, RetryConfig};
 
 use crate::error::{Error, Result};
 
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(20);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
+/// Within what every store takes in one request.
+const DELETES_PER_REQUEST: usize = 256;
 /// Requests that one bulk operation has in flight.
 pub(crate) const CONCURRENCY: usize = 16;
 
@@ -180,18 +182,19 @@ impl Store {
 
     pub(crate) async fn delete(&self, paths: impl IntoIterator<Item = String>) -> Result<()> {
         let locations: Vec<Path> = paths.into_iter().map(Path::from).collect();
-        futures::stream::iter(locations)
-            .map(Ok)
-            .try_for_each_concurrent(CONCURRENCY, |location| async move {
-                self.retrying(|| async {
-                    match self.objects.delete(&location).await {
-                        Ok(()) | Err(object_store::Error::NotFound { .. }) => Ok(()),
-                        Err(error) => Err(error.into()),
-                    }
-                })
-                .await
+        for chunk in locations.chunks(DELETES_PER_REQUEST) {
+            self.retrying(|| {
+                let results =
+                    self.objects.delete_stream(futures::stream::iter(chunk.to_vec()).map(Ok).boxed());
+                let results = results.map(|result| match result {
+                    Ok(_) | Err(object_store::Error::NotFound { .. }) => Ok(()),
+                    Err(error) => Err(error.into()),
+                });
+                results.try_collect::<()>()
             })
-            .await
+            .await?;
+        }
+        Ok(())
     }
 
     /// Deletes the numbered objects of a folder that lie below `keep_from`.
@@ -210,7 +213,10 @@ impl Store {
             self.requests.fetch_add(1, Ordering::Relaxed);
             request()
         };
-        counted.retry(backoff).await
+        counted
+            .retry(backoff)
+            .notify(|error, _| tracing::debug!(%error, "trying a store request again"))
+            .await
     }
 }
 

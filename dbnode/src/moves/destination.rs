@@ -17,6 +17,7 @@ use tokio::time::timeout;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status, Streaming};
 
+use super::pacer::CONVALESCENCE;
 use super::peer::SourcePeer;
 use crate::cell::{Cell, Phase};
 use crate::node::{Node, Service};
@@ -25,6 +26,9 @@ use crate::session::{Attachment, Hosted};
 
 /// How long an offer waits for this node's view to show the move.
 const VIEW_PATIENCE: Duration = Duration::from_secs(10);
+
+/// A request for pages costs this node about as much as sending this many bytes in bulk.
+const FETCH_OVERHEAD_BYTES: u64 = 64 << 10;
 
 type Receipts = mpsc::Sender<Result<Receipt, Status>>;
 
@@ -49,7 +53,11 @@ impl Moves for Service {
 
     async fn fetch(&self, request: Request<PageRequest>) -> Result<Response<CleanPages>, Status> {
         let pages = self.0.storage.cached_pages(request.get_ref());
-        pages.map(Response::new).map_err(|error| Status::invalid_argument(error.to_string()))
+        let pages = pages.map_err(|error| Status::invalid_argument(error.to_string()))?;
+        let cost = pages.pages.len() as u64 + FETCH_OVERHEAD_BYTES;
+        let overrun = self.0.live.pacer.charge(cost, self.0.fill_bytes_per_second());
+        let busy = overrun.filter(|_| self.0.was_saturated_within(CONVALESCENCE)).unwrap_or_default();
+        Ok(Response::new(CleanPages { busy_millis: busy.as_millis().min(60_000) as u32, ..pages }))
     }
 }
 

@@ -1,12 +1,13 @@
 //! Fetching a missed page from the node that the cell has just left.
 
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use dunlin_proto::transport;
 use dunlin_proto::v1::moves_client::MovesClient;
 use dunlin_proto::v1::{CleanPages, PageRequest};
 use dunlin_storage::PagePeer;
+use parking_lot::Mutex;
+use tokio::time::{Instant, timeout};
 use tonic::transport::Channel;
 
 /// A source that takes longer is not asked again: the store has the same pages.
@@ -14,30 +15,30 @@ const PATIENCE: Duration = Duration::from_millis(500);
 
 pub(super) struct SourcePeer {
     client: MovesClient<Channel>,
-    failed: AtomicBool,
+    /// When it may be asked again. `None` once it has failed.
+    free_at: Mutex<Option<Instant>>,
 }
 
 impl SourcePeer {
     /// A connection of its own, so that a miss does not queue behind the background copy.
     pub async fn connect(address: &str) -> anyhow::Result<Self> {
-        Ok(Self {
-            client: MovesClient::new(transport::connect(address).await?),
-            failed: AtomicBool::new(false),
-        })
+        let client = MovesClient::new(transport::connect(address).await?);
+        Ok(Self { client, free_at: Mutex::new(Some(Instant::now())) })
     }
 }
 
 #[tonic::async_trait]
 impl PagePeer for SourcePeer {
     async fn fetch(&self, request: PageRequest) -> Option<CleanPages> {
-        if self.failed.load(Ordering::Relaxed) {
-            return None;
-        }
-        let pages = tokio::time::timeout(PATIENCE, self.client.clone().fetch(request))
-            .await
-            .ok()
-            .and_then(Result::ok);
-        self.failed.fetch_or(pages.is_none(), Ordering::Relaxed);
-        pages.map(tonic::Response::into_inner)
+        self.free_at.lock().filter(|at| *at <= Instant::now())?;
+        // In a task, so that the statement's thread is woken once, and not for each frame of the answer.
+        let mut client = self.client.clone();
+        let answer = tokio::spawn(async move { timeout(PATIENCE, client.fetch(request)).await.ok()?.ok() });
+        let pages = answer.await.ok().flatten().map(tonic::Response::into_inner);
+        let mut free_at = self.free_at.lock();
+        *free_at = free_at
+            .and(pages.as_ref())
+            .map(|pages| Instant::now() + Duration::from_millis(pages.busy_millis.into()));
+        pages
     }
 }

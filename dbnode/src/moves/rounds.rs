@@ -19,9 +19,14 @@ use crate::session::{Attachment, Hosted};
 /// Passes over the cache end when one finds less than this to send, or when there have been this many.
 const SMALL_PASS_BYTES: u64 = 256 << 10;
 const MAX_PASSES: usize = 4;
-/// After a hand-over the copy goes this many times as fast. Clients are waiting for those pages, and one
-/// that is fetched on demand costs the source far more than one that is sent in bulk.
-const FILL_HASTE: u64 = 8;
+
+/// Sends the few pages without which nearly every statement would miss.
+pub(super) async fn copy_hot_pages(walk: &mut CacheWalk, wire: &mut Wire<'_>) -> anyhow::Result<()> {
+    for parcel in walk.hot_parcels() {
+        wire.send(Kind::CleanPages(parcel)).await?;
+    }
+    Ok(())
+}
 
 /// Copies the cell's cached pages at the node's pace. Clients' misses add more, hence the passes.
 pub(super) async fn copy_cache(
@@ -30,16 +35,18 @@ pub(super) async fn copy_cache(
     wire: &mut Wire<'_>,
     reporter: &Reporter,
 ) -> anyhow::Result<()> {
-    let haste = if reporter.current().step == MoveStep::Filling { FILL_HASTE } else { 1 };
+    let is_fill = reporter.current().step == MoveStep::Filling;
     for _ in 0..MAX_PASSES {
         let expected = walk.begin_pass().await;
         reporter.update(|report| {
             report.total_bytes = report.bytes + expected;
             report.rounds += u32::from(expected > 0);
         });
+        node.live.pacer.start_afresh();
         while let Some(parcel) = walk.next_parcel() {
             let bytes = wire.send(Kind::CleanPages(parcel)).await?;
-            node.live.pacer.admit(bytes, node.config.copy_bytes_per_second.saturating_mul(haste)).await;
+            let rate = if is_fill { node.fill_bytes_per_second() } else { node.config.copy_bytes_per_second };
+            node.live.pacer.admit(bytes, rate).await;
         }
         if expected < SMALL_PASS_BYTES {
             break;

@@ -31,8 +31,10 @@ const MAX_UNDURABLE_BYTES: usize = 8 << 20;
 /// Queries that still keep the hold off after this long are stopped, and start again at the destination.
 const PREEMPT_AFTER: Duration = Duration::from_secs(10);
 const LOOK_AGAIN: Duration = Duration::from_millis(20);
-/// Sending and freeing the cache can wait until the sessions have found their new node.
-const REDIRECTS_FIRST: Duration = Duration::from_millis(10);
+/// Sending and freeing the cache can wait until the sessions have found their new node, and caught up.
+const REDIRECTS_FIRST: Duration = Duration::from_millis(20);
+/// Before the last round, so that clients which the large ones delayed have caught up when the hold comes.
+const SETTLE: Duration = Duration::from_millis(20);
 const CHECKPOINT_SPACING: Duration = Duration::from_secs(1);
 /// How long clients are held for a destination that has gone quiet.
 const HOLD_PATIENCE: Duration = Duration::from_secs(3);
@@ -77,7 +79,7 @@ pub(crate) async fn depart(node: &Node, cell: &Arc<Cell>, intent: &MoveIntent) {
     };
     let seconds_to_copy = node.storage.cached_bytes() as u64 / node.config.copy_bytes_per_second.max(1);
     let is_short_of_time = is_stopping && seconds_to_copy >= node.config.drain_timeout.as_secs() / 2;
-    let must_hurry = is_short_of_time || node.live.is_saturated.load(Ordering::Relaxed);
+    let must_hurry = is_short_of_time || node.was_saturated_within(Duration::from_secs(2));
     let strategy = match intent.strategy {
         Strategy::Auto if must_hurry => Strategy::CacheFetch,
         Strategy::Auto => Strategy::IterativeCopy,
@@ -125,14 +127,15 @@ impl Source<'_> {
             // A checkpoint that was under way has put its pages in new layers since the last pass.
             self.unless_called_off(rounds::copy_cache(self.node, &mut walk, &mut wire, &self.reporter))
                 .await?;
-            rounds.paced_by = Some(self.node);
+        } else if self.strategy == Strategy::CacheFetch {
+            self.unless_called_off(rounds::copy_hot_pages(&mut walk, &mut wire)).await?;
         }
+        rounds.paced_by = Some(self.node).filter(|_| self.strategy != Strategy::StopAndCopy);
         self.hand_over(&pages, &mut rounds, &mut walk, &mut wire).await?;
         drop(rounds);
 
         crash_point::reach("move-handed-over").await;
         self.reporter.update(|report| report.step = MoveStep::Filling);
-        tokio::time::sleep(REDIRECTS_FIRST).await;
         let fill = async {
             if self.strategy == Strategy::CacheFetch {
                 rounds::copy_cache(self.node, &mut walk, &mut wire, &self.reporter).await?;
@@ -145,7 +148,8 @@ impl Source<'_> {
             tracing::warn!(cell = %self.cell.name, %error, "the destination's cache was not filled");
         }
         drop(walk);
-        Ok(tokio::task::spawn_blocking(move || pages.evict()).await?)
+        pages.evict();
+        Ok(())
     }
 
     /// A sleeping cell is all in the store, so only the catalog has to change.
@@ -236,7 +240,7 @@ impl Source<'_> {
     ) -> anyhow::Result<()> {
         // The first round opens connections and loads indexes, so it says nothing of the next.
         let mut previous_bytes = None;
-        let mut unobstructed_at = Instant::now();
+        let (mut unobstructed_at, mut has_settled) = (Instant::now(), false);
         loop {
             // A checkpoint starts the rounds over, so there is one only while they are getting nowhere.
             let is_stalled = unobstructed_at.elapsed() >= CHECKPOINT_SPACING || allowance == LAST_ALLOWANCE;
@@ -275,7 +279,11 @@ impl Source<'_> {
                 tokio::time::sleep(LOOK_AGAIN).await;
             } else if previous.is_some_and(|previous| bytes <= SMALL_ROUND_BYTES || 4 * bytes >= 3 * previous)
             {
-                return Ok(());
+                if std::mem::replace(&mut has_settled, true) {
+                    return Ok(());
+                }
+                tokio::time::sleep(SETTLE).await;
+                previous_bytes = Some(0);
             } else {
                 unobstructed_at = Instant::now();
             }
@@ -349,6 +357,7 @@ impl Source<'_> {
             epoch: self.cell.epoch.next().0,
         };
         *hold.phase = Phase::Moved(redirect.clone());
+        self.cell.wants_lull.store(false, Ordering::Relaxed);
         let sessions = self.cell.sessions();
         // This also wakes the writers that wait for their turn, to be redirected.
         self.cell.pages().inspect(|pages| pages.release());
@@ -372,6 +381,10 @@ impl Source<'_> {
             Some(async move { timeout(HOLD_PATIENCE, link.send(notice)).await.is_ok() })
         });
         futures::future::join_all(notices).await;
+        sessions.iter().for_each(|session| session.interrupt());
+        if !sessions.is_empty() {
+            tokio::time::sleep(REDIRECTS_FIRST).await;
+        }
         self.cell.let_go();
         Ok(())
     }

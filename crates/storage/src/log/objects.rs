@@ -6,8 +6,10 @@ use std::time::Duration;
 use backon::{ExponentialBuilder, Retryable};
 use bytes::Bytes;
 use dunlin_proto::Incarnation;
-use futures::StreamExt;
+use futures::future::OptionFuture;
 use futures::stream::FuturesOrdered;
+use futures::{StreamExt, TryFutureExt};
+use tokio::time::Instant;
 
 use super::batch::{Batch, Kind};
 use super::reader::Extent;
@@ -16,6 +18,8 @@ use crate::error::{Error, Result};
 use crate::store::{Creation, Store, numbered};
 
 const MAX_IN_FLIGHT: usize = 8;
+/// A write that took longer met an outage, and says nothing of the next.
+const MAX_SPACED_LATENCY: Duration = Duration::from_millis(500);
 const READS_IN_FLIGHT: usize = 64;
 /// A batch that the store has not taken after this long ends the incarnation.
 const WRITE_PATIENCE: Duration = Duration::from_secs(120);
@@ -23,20 +27,53 @@ const WRITE_PATIENCE: Duration = Duration::from_secs(120);
 pub(super) fn start_writer(store: Store, log: Arc<Log>) {
     tokio::spawn(async move {
         let mut in_flight = FuturesOrdered::new();
+        let mut spacing = Spacing { latency: Duration::ZERO, last_start: Instant::now() };
         loop {
+            let pause_until = spacing.next_start(in_flight.len());
+            let next = async {
+                OptionFuture::from(pause_until.map(tokio::time::sleep_until)).await;
+                log.next_batch().await
+            };
             tokio::select! {
                 biased;
                 _ = log.ended() => return,
                 Some(written) = in_flight.next() => match written {
-                    Ok(batch) => log.acknowledge(&batch),
+                    Ok((batch, took)) => {
+                        spacing.observe(took);
+                        log.acknowledge(&batch);
+                    }
                     Err(error) => return log.end(error),
                 },
-                Some(batch) = log.next_batch(), if in_flight.len() < MAX_IN_FLIGHT => {
-                    in_flight.push_back(write(&store, log.incarnation, batch));
+                Some(batch) = next, if in_flight.len() < MAX_IN_FLIGHT => {
+                    let started = Instant::now();
+                    spacing.last_start = started;
+                    in_flight.push_back(write(&store, log.incarnation, batch).map_ok(move |batch| (batch, started.elapsed())));
                 }
             }
         }
     });
+}
+
+/// Spreads the batches in flight over the store's latency. If they left as soon as they could, they would
+/// leave in a clump, and the commits behind it would wait for two round trips.
+struct Spacing {
+    /// A moving average.
+    latency: Duration,
+    last_start: Instant,
+}
+
+impl Spacing {
+    fn observe(&mut self, took: Duration) {
+        let took = took.min(MAX_SPACED_LATENCY);
+        self.latency = if self.latency.is_zero() { took } else { (7 * self.latency + took) / 8 };
+    }
+
+    /// `None` if that is now. The first few batches follow each other closely, and a steady load leaves
+    /// one place over for a request that is slower than usual.
+    fn next_start(&self, in_flight: usize) -> Option<Instant> {
+        let gap = self.latency * in_flight as u32 / (MAX_IN_FLIGHT as u32 - 1).pow(2);
+        Some(self.last_start + gap).filter(|at| *at > Instant::now())
+    }
 }
 
 /// Every try has the same bytes and the same slot, so it does not matter which one lands.

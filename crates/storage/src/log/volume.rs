@@ -6,6 +6,7 @@
 
 use std::fs::{File, OpenOptions};
 use std::io::{self, Read, Write};
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -21,12 +22,18 @@ use crate::store::{Store, numbered};
 
 const SEGMENT_BYTES: usize = if cfg!(test) { 16 << 10 } else { 16 << 20 };
 
+/// A segment is filled with zeros this far ahead. A sync that changes no file's length needs no journal
+/// commit, and so is quicker, and does not wait for other files' writes.
+const ZEROS_AHEAD_BYTES: usize = if cfg!(test) { 0 } else { 256 << 10 };
+
 struct Writer {
     root: PathBuf,
     log: Incarnation,
     seal: PathBuf,
     segment: Option<File>,
     segment_bytes: usize,
+    /// With the zeros.
+    file_bytes: usize,
 }
 
 pub(super) async fn start_writer(root: &Path, log: Arc<Log>) -> Result<()> {
@@ -53,7 +60,7 @@ impl Writer {
         for directory in seal.ancestors().skip(1).take(3) {
             File::open(directory)?.sync_all()?;
         }
-        Ok(Self { root, log, seal, segment: None, segment_bytes: 0 })
+        Ok(Self { root, log, seal, segment: None, segment_bytes: 0, file_bytes: 0 })
     }
 
     fn write(&mut self, batch: &Outgoing) -> Result<()> {
@@ -63,13 +70,17 @@ impl Writer {
                 let segments = folder(self.log, "segments");
                 let segment = File::create_new(self.root.join(numbered(&segments, batch.position)))?;
                 File::open(self.root.join(segments))?.sync_all()?;
-                self.segment_bytes = 0;
+                (self.segment_bytes, self.file_bytes) = (0, 0);
                 slot.insert(segment)
             }
         };
         segment.write_all(&batch.bytes)?;
-        segment.sync_data()?;
         self.segment_bytes += batch.bytes.len();
+        if self.segment_bytes > self.file_bytes {
+            segment.write_all_at(&vec![0; ZEROS_AHEAD_BYTES], self.segment_bytes as u64)?;
+            self.file_bytes = self.segment_bytes + ZEROS_AHEAD_BYTES;
+        }
+        segment.sync_data()?;
         // Opening the file again is what makes an NFS client ask the server.
         if File::open(&self.seal)?.metadata()?.len() > 0 { Err(sealed(self.log)) } else { Ok(()) }
     }

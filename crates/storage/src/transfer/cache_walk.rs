@@ -1,6 +1,6 @@
 //! Finding the cached pages of a cell that have not been sent yet.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
@@ -10,6 +10,7 @@ use super::PARCEL_PAGES;
 use crate::layer::Layer;
 use crate::page::PAGE_BYTES;
 use crate::pages::CellPages;
+use crate::run::Location;
 
 /// Makes passes over a cell's layers. Compaction is paused while it exists.
 pub struct CacheWalk {
@@ -19,6 +20,10 @@ pub struct CacheWalk {
     /// The layers left in this pass, newest last, and the next place in the last.
     layers: Vec<Arc<Layer>>,
     place: usize,
+}
+
+fn sent_of<'a>(sent: &'a mut HashMap<LayerId, Vec<bool>>, layer: &Layer) -> &'a mut [bool] {
+    sent.entry(layer.meta.id).or_insert_with(|| vec![false; layer.meta.page_count as usize])
 }
 
 impl CacheWalk {
@@ -35,7 +40,7 @@ impl CacheWalk {
         let mut unsent = 0;
         for layer in &self.layers {
             let (id, index) = (layer.meta.id, layer.loaded_index().unwrap_or_default());
-            let sent = self.sent.entry(id).or_insert_with(|| vec![false; layer.meta.page_count as usize]);
+            let sent = sent_of(&mut self.sent, layer);
             let candidates = index.iter().zip(sent).filter(|(_, sent)| !**sent);
             unsent += candidates
                 .filter(|(entry, _)| self.pages.node.cache.contains_key(&(id, entry.number)))
@@ -43,6 +48,34 @@ impl CacheWalk {
             tokio::task::yield_now().await;
         }
         (unsent * PAGE_BYTES) as u64
+    }
+
+    /// The pages that are read most, such as the inner ones of B-trees. They count as sent.
+    pub fn hot_parcels(&mut self) -> Vec<v1::CleanPages> {
+        let snapshot = self.pages.snapshot();
+        let mut by_layer = BTreeMap::<LayerId, (Vec<u32>, Vec<u8>)>::new();
+        let mut parcels = Vec::new();
+        let parcel = |id: LayerId, (numbers, pages): (_, Vec<u8>)| v1::CleanPages {
+            layer: id.to_bytes(),
+            numbers,
+            pages: pages.into(),
+            busy_millis: 0,
+        };
+        for number in self.pages.hot.numbers().filter(|&number| snapshot.above_layers(number).is_none()) {
+            if let Location::In(layer, place) = snapshot.0.generation.runs.locate(number)
+                && let Some(page) = self.pages.node.cache.peek(&(layer.meta.id, number))
+                && !std::mem::replace(&mut sent_of(&mut self.sent, layer)[place], true)
+            {
+                let gathered = by_layer.entry(layer.meta.id).or_default();
+                gathered.0.push(number);
+                gathered.1.extend_from_slice(&page[..]);
+                if gathered.0.len() == PARCEL_PAGES {
+                    parcels.push(parcel(layer.meta.id, std::mem::take(gathered)));
+                }
+            }
+        }
+        parcels.extend(by_layer.into_iter().map(|(id, gathered)| parcel(id, gathered)));
+        parcels
     }
 
     /// The next parcel of this pass.
@@ -63,7 +96,12 @@ impl CacheWalk {
                 self.place += 1;
             }
             if !numbers.is_empty() {
-                return Some(v1::CleanPages { layer: id.to_bytes(), numbers, pages: pages.into() });
+                return Some(v1::CleanPages {
+                    layer: id.to_bytes(),
+                    numbers,
+                    pages: pages.into(),
+                    busy_millis: 0,
+                });
             }
             self.layers.pop();
             self.place = 0;
