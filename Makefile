@@ -8,7 +8,7 @@ DUNLIN := $(TARGET_DIR)/debug/dunlin
 # Runs a command with Helm, kubectl, etcd and the Python tools on its PATH.
 WITH_TOOLS := scripts/with-tools.sh
 
-.PHONY: dev demo test lint test-local test-kubernetes bench crds build
+.PHONY: dev demo test lint test-local test-kubernetes sim soak bench bench-failover crds build
 
 dev: build
 	@exec $(DUNLIN) dev --cell example $(ARGS)
@@ -39,10 +39,28 @@ test-kubernetes:
 	cargo build --locked --workspace --all-targets
 	e2e/cluster/run.sh bash -ec 'e2e/demo.sh && cargo test --locked --workspace --test kubernetes -- --test-threads=1 $(ARGS)'
 
+# A first seed and a count, or one seed to replay.
+sim:
+	@scripts/setup.sh build
+	cargo build --locked --workspace
+	$(TARGET_DIR)/debug/dunlin-sim $(or $(ARGS),0 5000)
+
+# The fault suite, on S3 and on a directory at once.
+MINUTES := 30
+soak:
+	@scripts/setup.sh build test
+	cargo build --locked --workspace --all-targets
+	DUNLIN_SOAK_MINUTES=$(MINUTES) $(WITH_TOOLS) cargo test --locked --workspace --test local -- --nocapture faults::storm
+
 bench:
 	@scripts/setup.sh build test bench
 	cargo build --locked --release -p dunlin
 	$(WITH_TOOLS) $(TARGET_DIR)/release/dunlin bench move --svg docs/move.svg $(ARGS)
+
+bench-failover:
+	@scripts/setup.sh build test
+	cargo build --locked --release -p dunlin
+	$(WITH_TOOLS) $(TARGET_DIR)/release/dunlin bench failover $(ARGS)
 
 crds: build
 	$(DUNLIN) crds --dir crds

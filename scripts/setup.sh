@@ -6,7 +6,7 @@ set -euo pipefail
 # Each entry is a command or a file, and the Debian package that has it.
 declare -A groups=(
   [build]="cc=build-essential protoc=protobuf-compiler psql=postgresql-client"
-  [test]="shellcheck=shellcheck python3=python3 curl=curl"
+  [test]="shellcheck=shellcheck python3=python3 curl=curl npm=npm"
   [bench]="pgbouncer=pgbouncer"
   [local-cluster]="containerd=containerd runc=runc /usr/lib/cni/bridge=containernetworking-plugins nft=nftables
     iptables=iptables conntrack=conntrack ip=iproute2 openssl=openssl unshare=util-linux"

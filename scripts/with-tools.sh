@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Runs a command with the tests' own tools first on its PATH: Kubernetes, Helm, etcd and Prometheus, built
-# from source, and the packages of e2e/requirements.txt. They are fetched once, and kept outside the checkout.
+# from source, and the packages of e2e/requirements.txt and e2e/package.json. They are fetched once, and kept
+# outside the checkout.
 set -euo pipefail
 root=$(cd "$(dirname "$0")/.." && pwd)
 export DUNLIN_CACHE=${DUNLIN_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/dunlin}
@@ -12,5 +13,13 @@ if [[ ! -e $venv/complete ]]; then
   "$venv/bin/pip" install --quiet --requirement "$root/e2e/requirements.txt" >&2
   touch "$venv/complete"
 fi
+modules=$DUNLIN_CACHE/node-$(sha256sum <"$root/e2e/package-lock.json" | cut -c1-12)
+if [[ ! -e $modules/complete ]]; then
+  echo "Installing the Node.js packages that the tests use" >&2
+  mkdir -p "$modules"
+  cp "$root"/e2e/package{,-lock}.json "$modules"
+  (cd "$modules" && npm ci --ignore-scripts --no-audit --no-fund --loglevel=error >&2)
+  touch "$modules/complete"
+fi
 tools=$("$root/e2e/cluster/build-tools.sh")
-PATH=$tools:$venv/bin:$PATH:/usr/sbin:/sbin exec "$@"
+PATH=$tools:$venv/bin:$modules/node_modules/.bin:$PATH:/usr/sbin:/sbin exec "$@"

@@ -70,6 +70,9 @@ pub enum Command {
         /// Statements, which commit together. Default: standard input.
         sql: Option<String>,
     },
+    /// Work on a store directly, with no node running.
+    #[command(subcommand)]
+    Store(StoreCommand),
     /// Measure Dunlin on this machine. It starts all that it needs.
     #[command(subcommand)]
     Bench(Bench),
@@ -134,13 +137,22 @@ pub enum NodeCommand {
     Resume { node: String },
 }
 
+#[derive(Subcommand)]
+pub enum StoreCommand {
+    /// Read everything that the cells consist of, and report what is damaged or missing. Writes nothing.
+    Verify {
+        #[command(flatten)]
+        store: Store,
+    },
+}
+
 #[derive(clap::Args)]
 pub struct Dev {
     /// Where passwords, and by default the data, are kept.
     #[arg(long, default_value = ".dunlin")]
     pub dir: PathBuf,
-    /// How many database nodes to run.
-    #[arg(long, default_value_t = 2, value_parser = clap::value_parser!(u16).range(1..=64))]
+    /// How many database nodes to run. With --catalog it may be 0, and the nodes started by hand.
+    #[arg(long, default_value_t = 2, value_parser = clap::value_parser!(u16).range(0..=64))]
     pub nodes: u16,
     /// For PostgreSQL clients. 0 picks a free port, here and below.
     #[arg(long, default_value_t = 5433)]
@@ -171,13 +183,14 @@ pub struct Dev {
 
 #[derive(clap::Args)]
 pub struct Store {
-    /// A directory, or s3://bucket/prefix with credentials in the usual AWS_* variables.
+    /// A directory, s3://bucket/prefix, gs://bucket/prefix or az://container/prefix. Credentials are in the
+    /// usual AWS_*, GOOGLE_* or AZURE_* variables.
     #[arg(long = "store", value_name = "URL")]
     pub url: Option<String>,
-    /// The URL of an S3-compatible server.
-    #[arg(long = "store-endpoint", env = "AWS_ENDPOINT_URL", value_name = "URL")]
+    /// The URL of a compatible server. For S3, the default is in AWS_ENDPOINT_URL.
+    #[arg(long = "store-endpoint", value_name = "URL")]
     pub endpoint: Option<String>,
-    /// The bucket's region.
+    /// For S3, the bucket's region.
     #[arg(long = "store-region")]
     pub region: Option<String>,
 }
@@ -306,5 +319,17 @@ pub enum Bench {
         /// Draw throughput and latency around a move of each kind into this file.
         #[arg(long, value_name = "FILE")]
         svg: Option<PathBuf>,
+    },
+    /// How soon every cell of a node that is killed or frozen commits again. Needs etcd and curl.
+    Failover {
+        /// Cells on that node, each with a client that writes.
+        #[arg(long, default_value_t = 200, value_parser = clap::value_parser!(u32).range(1..=2000))]
+        cells: u32,
+        /// The size of each. They are also measured at ten times this.
+        #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..=100))]
+        megabytes: u32,
+        /// Failovers for each size and signal.
+        #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..=100))]
+        trials: u32,
     },
 }

@@ -6,6 +6,7 @@ mod manage;
 mod output;
 mod serve;
 mod sql;
+mod store;
 
 use std::io::IsTerminal;
 use std::process::ExitCode;
@@ -14,7 +15,7 @@ use clap::Parser;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
-use crate::args::{Args, Bench, Command};
+use crate::args::{Args, Bench, Command, StoreCommand};
 
 fn main() -> ExitCode {
     let args = Args::parse();
@@ -77,6 +78,12 @@ async fn run(Args { command, target, output }: Args) -> anyhow::Result<()> {
             .await?;
             output::print(output, &report, ToString::to_string)
         }
+        Command::Bench(Bench::Failover { cells, megabytes, trials }) => output::print(
+            output,
+            &dunlin_bench::failover(cells, megabytes, trials).await?,
+            ToString::to_string,
+        ),
+        Command::Store(StoreCommand::Verify { store }) => store::verify(store, output).await,
         Command::Crds { dir } => output::definitions(dir.as_deref()),
         Command::Operator(operator) => serve::operator(operator).await,
         Command::Dbnode(node) => serve::dbnode(node, target.cluster).await,

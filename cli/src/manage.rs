@@ -114,6 +114,10 @@ pub async fn status(admin: &AnyAdmin, format: Output) -> anyhow::Result<()> {
             .nodes
             .iter()
             .map(|node| vec![node.name.clone(), format!("{:?}", node.state), node.cells.to_string()]);
-        table(&["NODE", "STATE", "CELLS"], rows)
+        let troubles = status
+            .nodes
+            .iter()
+            .filter_map(|node| Some(format!("\n{}: {}", node.name, node.store_trouble.as_ref()?)));
+        table(&["NODE", "STATE", "CELLS"], rows) + &troubles.collect::<String>()
     })
 }

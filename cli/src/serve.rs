@@ -28,8 +28,10 @@ fn stop_signal() -> anyhow::Result<CancellationToken> {
 }
 
 impl args::Store {
-    fn config(self) -> Option<StoreConfig> {
-        self.url.map(|url| StoreConfig { url, endpoint: self.endpoint, region: self.region })
+    pub fn config(self) -> Option<StoreConfig> {
+        let url = self.url?;
+        let usual = std::env::var("AWS_ENDPOINT_URL").ok().filter(|_| url.starts_with("s3://"));
+        Some(StoreConfig { url, endpoint: self.endpoint.or(usual), region: self.region })
     }
 }
 
@@ -40,6 +42,10 @@ impl args::Membership {
 }
 
 pub async fn dev(args: args::Dev, format: Output) -> anyhow::Result<()> {
+    anyhow::ensure!(
+        args.nodes > 0 || args.catalog.is_some(),
+        "--nodes 0 needs --etcd and --catalog, by which other nodes join"
+    );
     let config = dunlin_dev::Config {
         dir: args.dir,
         nodes: args.nodes.into(),

@@ -10,6 +10,9 @@ fn a_wrong_command_line_fails_and_names_the_cause() {
         ("cell move acme --strategy teleport".to_owned(), "iterative-copy"),
         ("status".to_owned(), "there is no kubeconfig"),
         ("status --admin 127.0.0.1:1".to_owned(), "is `dunlin dev` running?"),
+        ("dev --nodes 0".to_owned(), "needs --etcd and --catalog"),
+        ("store verify --store /nonexistent".to_owned(), "there is no directory /nonexistent"),
+        (format!("store verify --store {}", env!("CARGO_MANIFEST_DIR")), "not a Dunlin store"),
         ("dev --lease-ttl 1s".to_owned(), "from 2s"),
         (
             format!("dev --dir {scratch} --pg-port 0 --http-port 0 --admin-port 0 --store ftp://x"),

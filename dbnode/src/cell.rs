@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::time::Instant;
+use std::time::Duration;
 
 use dunlin_catalog::{CellRecord, Limits, Stored};
 use dunlin_proto::v1::Redirect;
@@ -11,9 +11,13 @@ use dunlin_proto::{CellId, CellName, Epoch, MoveId};
 use dunlin_storage::{CellPages, Error, Predecessors};
 use parking_lot::Mutex;
 use tokio::sync::RwLock;
+use tokio::time::Instant;
 
 use crate::node::Node;
 use crate::session::Hosted;
+
+/// How long a node waits for its view to show what it has learnt in another way.
+pub(crate) const VIEW_PATIENCE: Duration = Duration::from_secs(2);
 
 pub(crate) enum Phase {
     Serving,
@@ -55,6 +59,8 @@ pub(crate) struct Upkeep {
     pub last_used: Instant,
     pub last_checkpoint: Instant,
     pub failed_at: Option<Instant>,
+    /// Damage has been found, and is being reported and watched.
+    pub is_damaged: bool,
 }
 
 impl Cell {
@@ -78,6 +84,7 @@ impl Cell {
                 last_used: now,
                 last_checkpoint: now,
                 failed_at: None,
+                is_damaged: false,
             }),
             busy_nanos: AtomicU64::new(0),
             operations: AtomicU64::new(0),
@@ -98,11 +105,17 @@ impl Cell {
         if let Some(pages) = self.pages() {
             return Ok(pages);
         }
-        let unavailable = |error: &dyn std::fmt::Display| Error::Unavailable(error.to_string());
-        let released = node.view.read().cells.get(&self.name).map(|record| record.released.clone());
-        let alive = node.catalog.living_nodes().await.map_err(|error| unavailable(&error))?;
-        node.lease.confirmed().await.map_err(|error| unavailable(&error))?;
-        let before = Predecessors { alive, released: released.unwrap_or_default() };
+        // A view that shows this epoch also shows the end of every lease that ended before it began.
+        let predecessors = node.view.until(|state| {
+            let record = state.cells.get(&self.name).filter(|record| record.epoch >= self.epoch)?;
+            Some(Predecessors {
+                alive: state.nodes.keys().copied().collect(),
+                released: record.released.clone(),
+            })
+        });
+        let behind = |_| Error::Unavailable("this node's view of the catalog is behind".into());
+        let before = tokio::time::timeout(VIEW_PATIENCE, predecessors).await.map_err(behind)?;
+        node.lease.confirmed().await.map_err(|error| Error::Unavailable(error.to_string()))?;
         let pages = node.storage.open(self.id, self.epoch, &before).await?;
         self.set_awake(node, pages.clone());
         Ok(pages)

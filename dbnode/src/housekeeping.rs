@@ -2,12 +2,13 @@
 
 use std::collections::HashSet;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use tokio::sync::Semaphore;
+use tokio::time::Instant;
 
 use crate::cell::{Cell, Upkeep};
-use crate::metrics::process_cpu;
+use crate::health;
 use crate::node::Node;
 use crate::session::Attachment;
 
@@ -28,11 +29,11 @@ const SATURATED_SHARE: f64 = 0.85;
 pub(crate) async fn tend_awake_cells(node: Arc<Node>) {
     let slots = Arc::new(Semaphore::new(CHECKPOINTS_IN_FLIGHT));
     let cores = tokio::runtime::Handle::current().metrics().num_workers() as f64;
-    let mut measured = (Instant::now(), process_cpu());
+    let mut measured = (Instant::now(), node.cpu_time());
     loop {
         let _ = tokio::time::timeout(TICK, node.storage.pressed()).await;
         if measured.0.elapsed() >= Duration::from_secs(1) {
-            let (then, cpu_then) = std::mem::replace(&mut measured, (Instant::now(), process_cpu()));
+            let (then, cpu_then) = std::mem::replace(&mut measured, (Instant::now(), node.cpu_time()));
             let used = measured.1.saturating_sub(cpu_then).div_duration_f64(then.elapsed());
             if used > SATURATED_SHARE * cores {
                 *node.live.saturated_at.lock() = Some(Instant::now());
@@ -40,9 +41,13 @@ pub(crate) async fn tend_awake_cells(node: Arc<Node>) {
         }
         for cell in node.awake_cells() {
             close_abandoned_sessions(&cell);
+            let is_damaged = cell.pages().is_some_and(|pages| pages.damage().is_some());
+            if is_damaged && !std::mem::replace(&mut cell.upkeep.lock().is_damaged, true) {
+                node.spawn(health::follow_damage(node.clone(), cell.clone()));
+            }
             if let Some(should_sleep) = due(&node, &cell) {
                 cell.upkeep.lock().running = true;
-                node.spawn(keep_up(cell, should_sleep, slots.clone()));
+                node.spawn(keep_up(node.clone(), cell, should_sleep, slots.clone()));
             }
         }
     }
@@ -63,19 +68,20 @@ fn close_abandoned_sessions(cell: &Cell) {
 
 /// `Some` if the cell is due a checkpoint, with whether it is then to sleep.
 fn due(node: &Node, cell: &Cell) -> Option<bool> {
-    let Upkeep { running, last_used, last_checkpoint, failed_at } = *cell.upkeep.lock();
+    let Upkeep { running, last_used, last_checkpoint, failed_at, is_damaged } = *cell.upkeep.lock();
     if running || failed_at.is_some_and(|at| at.elapsed() < RETRY_AFTER) {
         return None;
     }
     let pages = cell.pages().filter(|pages| !pages.is_departing())?;
-    let should_sleep = last_used.elapsed() >= node.config.sleep_after && cell.sessions.lock().is_empty();
+    let should_sleep =
+        !is_damaged && last_used.elapsed() >= node.config.sleep_after && cell.sessions.lock().is_empty();
     let age = last_checkpoint.elapsed();
     let is_old = (age >= SETTLE_IN && pages.leans_on_other_logs())
         || (age >= CHECKPOINT_INTERVAL && pages.has_changes());
     (should_sleep || (is_old && !pages.is_being_copied()) || pages.needs_checkpoint()).then_some(should_sleep)
 }
 
-async fn keep_up(cell: Arc<Cell>, should_sleep: bool, slots: Arc<Semaphore>) {
+async fn keep_up(node: Arc<Node>, cell: Arc<Cell>, should_sleep: bool, slots: Arc<Semaphore>) {
     let _slot = slots.acquire().await;
     let mut result = Ok(());
     // The cell is at rest only for the last step of going to sleep, which then has nothing left to write.
@@ -92,6 +98,9 @@ async fn keep_up(cell: Arc<Cell>, should_sleep: bool, slots: Arc<Semaphore>) {
         Err(error) => {
             tracing::warn!(cell = %cell.name, %error, "a checkpoint failed");
             upkeep.failed_at = Some(Instant::now());
+            if matches!(error, dunlin_storage::Error::Unavailable(_)) {
+                node.note_store_failure(&error);
+            }
         }
     }
 }

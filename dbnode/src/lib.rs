@@ -4,7 +4,9 @@
 //! keeps no durable state of its own. It knows nothing of Kubernetes or of client protocols.
 
 mod cell;
+mod health;
 mod housekeeping;
+mod joining;
 mod lifecycle;
 mod link;
 mod metrics;
@@ -13,12 +15,14 @@ mod names;
 mod node;
 mod ownership;
 mod session;
+mod surroundings;
 
 use std::net::SocketAddr;
 use std::time::Duration;
 
 use dunlin_storage::{Budget, StoreConfig};
-pub use lifecycle::run;
+pub use lifecycle::{run, run_in};
+pub use surroundings::Surroundings;
 
 #[derive(Clone)]
 pub struct Config {

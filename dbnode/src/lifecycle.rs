@@ -1,30 +1,25 @@
-//! From start to stop: check the store, then be one incarnation after another.
+//! From start to stop: one incarnation after another, and a drain at the end.
 
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::Context;
 use dunlin_catalog::{Catalog, NodeRecord, State, View};
-use dunlin_proto::transport::{self, MAX_MESSAGE_BYTES};
+use dunlin_proto::crash_point;
+use dunlin_proto::transport::{self, Incoming, MAX_MESSAGE_BYTES};
 use dunlin_proto::v1::moves_server::MovesServer;
 use dunlin_proto::v1::names_server::NamesServer;
 use dunlin_proto::v1::sessions_server::SessionsServer;
-use dunlin_proto::{Incarnation, crash_point};
-use dunlin_storage::{NodeStorage, Store};
 use futures::StreamExt;
 use futures::future::BoxFuture;
-use tokio::net::TcpListener;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
-use tonic::transport::server::TcpIncoming;
 
+use crate::joining::Process;
 use crate::metrics::Metrics;
 use crate::node::{Node, Service};
-use crate::{Config, housekeeping, ownership};
+use crate::{Config, Surroundings, health, housekeeping, ownership};
 
-const RETRY: Duration = Duration::from_secs(1);
 /// For the last checkpoints. What they miss is in the log.
 const CLOSE_PATIENCE: Duration = Duration::from_secs(10);
 /// For gateways to collect their last replies and redirects.
@@ -39,40 +34,61 @@ pub fn run(
     catalog: Catalog,
     stop: CancellationToken,
 ) -> BoxFuture<'static, anyhow::Result<()>> {
-    Box::pin(run_process(config, catalog, stop))
+    Box::pin(async move {
+        let surroundings = Surroundings::real(&config).await?;
+        run_in(surroundings, config, catalog, stop).await
+    })
 }
 
-async fn run_process(config: Config, catalog: Catalog, stop: CancellationToken) -> anyhow::Result<()> {
-    let bind = |address: SocketAddr| async move {
-        TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))
-    };
-    let (listener, metrics_listener) = (bind(config.listen).await?, bind(config.metrics_listen).await?);
-    let advertise = |local: SocketAddr| {
-        SocketAddr::new(config.advertise_ip.unwrap_or(local.ip()), local.port()).to_string()
-    };
+/// The same, with the addresses and the store of `config` left unused. Dropping the future stops the node
+/// as a crash would.
+pub fn run_in(
+    surroundings: Surroundings,
+    config: Config,
+    catalog: Catalog,
+    stop: CancellationToken,
+) -> BoxFuture<'static, anyhow::Result<()>> {
+    Box::pin(run_process(surroundings, config, catalog, stop))
+}
+
+struct HaltOnDrop<'a>(&'a Node);
+
+impl Drop for HaltOnDrop<'_> {
+    fn drop(&mut self) {
+        self.0.halt();
+    }
+}
+
+async fn run_process(
+    mut surroundings: Surroundings,
+    config: Config,
+    catalog: Catalog,
+    stop: CancellationToken,
+) -> anyhow::Result<()> {
+    let metrics = Metrics::new(&config)?;
+    let (listener, metrics_address) = surroundings.metrics.take().unzip();
+    let _metrics_server =
+        listener.map(|listener| AbortOnDropHandle::new(tokio::spawn(metrics.clone().serve(listener))));
     let record = NodeRecord {
         name: config.name.clone(),
-        address: advertise(listener.local_addr()?),
-        metrics_address: advertise(metrics_listener.local_addr()?),
+        address: surroundings.address.clone(),
+        metrics_address: metrics_address.unwrap_or_default(),
         pid: std::process::id(),
         cpu_cores: config.cpu_cores,
         max_cells: config.max_cells,
         ..NodeRecord::default()
     };
-    let metrics = Metrics::new(&config)?;
-    let _metrics_server = AbortOnDropHandle::new(tokio::spawn(metrics.clone().serve(metrics_listener)));
-    let process = Process { view: View::follow(&catalog), config, catalog, record, metrics };
-    let listener = listener.into_std()?;
-
-    while let Some(node) = stop.run_until_cancelled(process.join()).await {
+    let process = Process { view: View::follow(&catalog), config, surroundings, catalog, record, metrics };
+    while let Some((node, tenure)) = stop.run_until_cancelled(process.join()).await {
         tracing::info!(node = node.config.name, incarnation = %node.incarnation, address = node.address, "serving");
-        let incoming =
-            TcpIncoming::from(TcpListener::from_std(listener.try_clone()?)?).with_nodelay(Some(true));
+        let (halt, incoming) = (HaltOnDrop(&node), (process.surroundings.accept)()?);
         process.metrics.observe(Some(&node));
         let why = tokio::select! {
             () = node.lease.lost() => "the lease has ended".to_owned(),
             () = node.view.node_gone(node.incarnation) => "the catalog has forgotten this node".to_owned(),
             error = node.storage.failed() => error.to_string(),
+            error = health::defend_tenure(&node, tenure) => error.to_string(),
+            never = health::report_store_trouble(&node) => match never {},
             error = serve(&node, incoming) => error,
             () = async { stop.cancelled().await; leave(&node).await } => String::new(),
         };
@@ -84,86 +100,14 @@ async fn run_process(config: Config, catalog: Catalog, stop: CancellationToken) 
             );
         }
         process.metrics.observe(None);
-        node.tear_down().await;
+        drop(halt);
+        node.lease.revoke().await;
     }
     Ok(())
 }
 
-struct Process {
-    config: Config,
-    catalog: Catalog,
-    view: View,
-    record: NodeRecord,
-    metrics: Arc<Metrics>,
-}
-
-impl Process {
-    /// Tries until the node has a store, a lease and a log.
-    async fn join(&self) -> Arc<Node> {
-        loop {
-            let store = self.usable_store().await;
-            match self.incarnate(store).await {
-                Ok(node) => return node,
-                Err(error) => tracing::warn!(%error, "cannot join the cluster yet"),
-            }
-            tokio::time::sleep(RETRY).await;
-        }
-    }
-
-    /// Meanwhile the node is registered with the fault, which is how the cause reaches the operator.
-    async fn usable_store(&self) -> Store {
-        let mut report: Option<(Incarnation, dunlin_catalog::Lease)> = None;
-        loop {
-            let attempt = async {
-                let store = Store::open(&self.config.store)?;
-                store.adopt(&self.config.cluster).await.map(|()| store)
-            };
-            let error = match attempt.await {
-                Ok(store) => {
-                    futures::future::OptionFuture::from(report.as_ref().map(|(_, lease)| lease.revoke()))
-                        .await;
-                    return store;
-                }
-                Err(error) => error,
-            };
-            tracing::error!(%error, "cannot use the store");
-            if report.as_ref().is_none_or(|(id, _)| !self.view.read().nodes.contains_key(id)) {
-                let (id, record) = (
-                    Incarnation::random(),
-                    NodeRecord { fault: Some(error.to_string()), ..self.record.clone() },
-                );
-                report = self
-                    .catalog
-                    .register(id, &record, self.config.lease_ttl)
-                    .await
-                    .ok()
-                    .map(|lease| (id, lease));
-            }
-            tokio::time::sleep(RETRY).await;
-        }
-    }
-
-    /// The lease comes before the log, because a log without a living owner gets sealed.
-    async fn incarnate(&self, store: Store) -> anyhow::Result<Arc<Node>> {
-        let incarnation = Incarnation::random();
-        let lease = self.catalog.register(incarnation, &self.record, self.config.lease_ttl).await?;
-        let storage = NodeStorage::start(store, incarnation, self.config.budget()).await?;
-        Ok(Arc::new(Node {
-            config: self.config.clone(),
-            address: self.record.address.clone(),
-            catalog: self.catalog.clone(),
-            view: self.view.clone(),
-            metrics: self.metrics.clone(),
-            incarnation,
-            lease,
-            storage,
-            live: Default::default(),
-        }))
-    }
-}
-
 /// Returns only if the gRPC server fails.
-async fn serve(node: &Arc<Node>, incoming: TcpIncoming) -> String {
+async fn serve(node: &Arc<Node>, incoming: Incoming) -> String {
     node.spawn(ownership::follow(node.clone()));
     node.spawn(housekeeping::tend_awake_cells(node.clone()));
     node.spawn(housekeeping::sweep_logs(node.clone()));

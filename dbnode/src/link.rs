@@ -2,7 +2,6 @@
 
 use std::collections::HashMap;
 use std::sync::{Arc, OnceLock};
-use std::time::Duration;
 
 use dunlin_engine::Session;
 use dunlin_proto::v1::reply::End;
@@ -16,14 +15,12 @@ use tokio::sync::mpsc;
 use tokio::time::timeout;
 use tonic::{Status, Streaming};
 
-use crate::cell::{Cell, Phase};
+use crate::cell::{Cell, Phase, VIEW_PATIENCE};
 use crate::node::{Node, Service};
 use crate::ownership;
 use crate::session::{Attachment, Hosted};
 
 const QUEUED_REPLIES: usize = 1024;
-/// How long an attach waits for this node's view to catch up with the gateway's.
-const VIEW_PATIENCE: Duration = Duration::from_secs(2);
 
 /// Empty while the session is being attached.
 type Slot = Arc<OnceLock<Arc<Hosted>>>;
@@ -132,7 +129,7 @@ impl Link {
             session.close();
             return Err(End::Lost(Empty {}));
         };
-        let pages = cell.wake(&self.node).await.map_err(|error| match error {
+        let pages = ownership::open_for_client(&self.node, &cell).await.map_err(|error| match error {
             dunlin_storage::Error::Damaged { .. } | dunlin_storage::Error::Refused(_) => {
                 End::Refused(dunlin_engine::storage_failure(&error))
             }

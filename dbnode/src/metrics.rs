@@ -22,8 +22,13 @@ pub(crate) struct Metrics {
     pub holds: Histogram,
 }
 
-pub(crate) fn process_cpu() -> Duration {
-    rustix::time::clock_gettime(rustix::time::ClockId::ProcessCPUTime).try_into().unwrap_or_default()
+impl Node {
+    pub fn cpu_time(&self) -> Duration {
+        if self.config.shares_process {
+            return Duration::from_nanos(self.metrics.busy_nanos.load(Ordering::Relaxed));
+        }
+        rustix::time::clock_gettime(rustix::time::ClockId::ProcessCPUTime).try_into().unwrap_or_default()
+    }
 }
 
 fn seconds(nanos: &AtomicU64) -> f64 {
@@ -80,14 +85,12 @@ impl Metrics {
     }
 
     fn add_node(&self, registry: &Registry, node: &Node) -> prometheus::Result<()> {
-        let cpu =
-            if node.config.shares_process { seconds(&self.busy_nanos) } else { process_cpu().as_secs_f64() };
         for (name, help, value) in [
-            ("node_cpu_seconds_total", "CPU time used by the node.", cpu),
+            ("node_cpu_seconds_total", "CPU time used by the node.", node.cpu_time().as_secs_f64()),
             ("node_log_batches_total", "Group commits made durable.", node.storage.log_batches() as f64),
             (
                 "node_store_requests_total",
-                "Requests made to the store.",
+                "Requests made to the store for cells and logs.",
                 node.storage.store().requests() as f64,
             ),
         ] {
@@ -101,6 +104,11 @@ impl Metrics {
                 "node_cpu_capacity_cores",
                 "The CPU that utilization is measured against.",
                 node.config.cpu_cores,
+            ),
+            (
+                "node_store_trouble",
+                "1 while the store fails or stalls this node's requests.",
+                node.store_trouble().map_or(0.0, |_| 1.0),
             ),
             ("node_cells", "Cells that the node owns.", cells as f64),
             ("node_awake_cells", "Cells that are open.", node.awake_cells().len() as f64),

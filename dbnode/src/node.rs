@@ -2,13 +2,15 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use dunlin_catalog::{Catalog, Lease, View};
+use dunlin_proto::transport::Network;
 use dunlin_proto::{CellId, CellName, Incarnation};
-use dunlin_storage::NodeStorage;
+use dunlin_storage::{Error, NodeStorage};
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, watch};
+use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
@@ -17,12 +19,13 @@ use crate::cell::Cell;
 use crate::metrics::Metrics;
 use crate::moves::Pacer;
 
-const BACKGROUND_OPENS: usize = 32;
+const BACKGROUND_OPENS: usize = 8;
 
 pub(crate) struct Node {
     pub config: Config,
     pub incarnation: Incarnation,
     pub address: String,
+    pub network: Network,
     pub catalog: Catalog,
     pub view: View,
     pub lease: Lease,
@@ -40,6 +43,10 @@ pub(crate) struct Live {
     pub awake: Mutex<HashMap<CellId, Arc<Cell>>>,
     /// Limits the opens that no client is waiting for.
     pub background_opens: Semaphore,
+    /// How many opens clients are waiting for.
+    pub awaited_opens: watch::Sender<usize>,
+    /// The last failure of the store outside the log, and when it was.
+    pub store_failure: Mutex<Option<(Instant, Error)>>,
     pub departures: TaskTracker,
     pub pacer: Pacer,
     /// Sessions that their gateways have not closed, including those that have moved away.
@@ -55,6 +62,8 @@ impl Default for Live {
             cells: Mutex::default(),
             awake: Mutex::default(),
             background_opens: Semaphore::new(BACKGROUND_OPENS),
+            awaited_opens: watch::Sender::default(),
+            store_failure: Mutex::default(),
             departures: TaskTracker::new(),
             pacer: Pacer::default(),
             linked_sessions: watch::Sender::default(),
@@ -96,14 +105,13 @@ impl Node {
         awake.values().cloned().collect()
     }
 
-    /// Stops serving first, and only then lets the lease go.
-    pub async fn tear_down(&self) {
+    /// Stops serving, and ends every task. The lease is to be given up only after this.
+    pub fn halt(&self) {
         self.storage.stop();
         self.live.ended.cancel();
         self.live.awake.lock().clear();
         for cell in std::mem::take(&mut *self.live.cells.lock()).into_values() {
             cell.let_go();
         }
-        self.lease.revoke().await;
     }
 }

@@ -6,12 +6,15 @@ use std::time::Duration;
 
 use dunlin_catalog::{CellRecord, Change, Retirement};
 use dunlin_proto::CellName;
-use dunlin_storage::Error;
+use dunlin_storage::{CellPages, Error};
+use tokio::time::timeout;
 
 use crate::cell::Cell;
 use crate::moves;
 use crate::node::Node;
 
+/// How long an open that no client is waiting for makes way for the others.
+const CLIENTS_FIRST: Duration = Duration::from_secs(1);
 const FIRST_RETRY: Duration = Duration::from_millis(50);
 const LAST_RETRY: Duration = Duration::from_secs(5);
 
@@ -95,7 +98,11 @@ fn is_ours(node: &Node, cell: &Cell, record: &CellRecord) -> bool {
     (record.id, record.owner, record.epoch) == (cell.id, Some(node.incarnation), cell.epoch)
 }
 
-async fn note(node: &Node, cell: &Cell, change: impl Fn(&mut CellRecord) + Sync) -> anyhow::Result<()> {
+pub(crate) async fn note(
+    node: &Node,
+    cell: &Cell,
+    change: impl Fn(&mut CellRecord) + Sync,
+) -> anyhow::Result<()> {
     let guarded = |record: &mut CellRecord| {
         if is_ours(node, cell, record) {
             change(record);
@@ -104,9 +111,26 @@ async fn note(node: &Node, cell: &Cell, change: impl Fn(&mut CellRecord) + Sync)
     Ok(node.catalog.update_cell(&cell.name, guarded).await.map(drop)?)
 }
 
+/// Opens a cell ahead of those that nobody is waiting for. The caller holds the gate.
+pub(crate) async fn open_for_client(node: &Arc<Node>, cell: &Arc<Cell>) -> Result<Arc<CellPages>, Error> {
+    if let Some(pages) = cell.pages() {
+        return Ok(pages);
+    }
+    node.live.awaited_opens.send_modify(|count| *count += 1);
+    let opened = cell.wake(node).await;
+    node.live.awaited_opens.send_modify(|count| *count -= 1);
+    if let Err(error @ (Error::Damaged { .. } | Error::Refused(_))) = &opened {
+        // From here on it is tried in the background, until someone has repaired it.
+        let _ =
+            note(node, cell, |record| (record.opened, record.fault) = (false, Some(error.to_string()))).await;
+    }
+    opened
+}
+
 /// Recovers a cell that has just been placed, without waiting for a client to ask for it.
 async fn open(node: &Node, cell: &Arc<Cell>) -> anyhow::Result<()> {
     let _slot = node.live.background_opens.acquire().await?;
+    let _ = timeout(CLIENTS_FIRST, node.live.awaited_opens.subscribe().wait_for(|&count| count == 0)).await;
     let phase = cell.gate.read().await;
     if phase.admit().is_ok() {
         cell.wake(node).await?;
@@ -129,6 +153,8 @@ async fn retire(node: &Node, cell: &Arc<Cell>, retirement: Retirement, opened: b
     }
     let closed = cell.close().await;
     match retirement {
+        // The logs that the manifest names keep what no layer could take.
+        Retirement::Retain if matches!(closed, Err(Error::Damaged { .. })) => cell.let_go(),
         Retirement::Retain => closed?,
         Retirement::Purge => {
             cell.let_go();

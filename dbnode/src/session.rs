@@ -2,16 +2,18 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use dunlin_engine::{Control, Pause, Session};
 use dunlin_proto::Version;
+use dunlin_proto::safeguard::Safeguard;
 use dunlin_proto::transport::BATCH_BYTES;
 use dunlin_proto::v1::reply::End;
 use dunlin_proto::v1::{Empty, Failure, Op, Outcome, Reply, op};
 use dunlin_storage::{CellPages, Turn};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, mpsc};
+use tokio::time::Instant;
 
 use crate::cell::{Cell, Phase};
 use crate::node::Node;
@@ -111,11 +113,13 @@ impl Hosted {
                 }
             }
         }
-        if let Some(version) = must_be_durable {
+        if let Some(version) = must_be_durable.filter(|_| Safeguard::LogWait.is_on()) {
             self.pages.durable(version).await.ok()?;
         }
         // Without the lease another node may own the cell, and what was read here may be stale.
-        node.lease.confirmed().await.ok()?;
+        if Safeguard::Lease.is_on() {
+            node.lease.confirmed().await.ok()?;
+        }
         Some(reply)
     }
 
@@ -185,7 +189,7 @@ impl Hosted {
         // A move that succeeds wants no more lull and then interrupts, which cuts this short.
         let interrupted = self.interrupted.notified();
         if self.cell.wants_lull.load(Ordering::Relaxed) {
-            let _ = tokio::time::timeout_at(until.into(), interrupted).await;
+            let _ = tokio::time::timeout_at(until, interrupted).await;
         }
     }
 
@@ -225,7 +229,7 @@ impl Hosted {
     pub fn evict(sessions: Vec<Arc<Self>>) {
         if !sessions.is_empty() {
             sessions.iter().for_each(|session| session.interrupt());
-            tokio::task::spawn_blocking(move || {
+            dunlin_proto::threads::offload(move || {
                 sessions.iter().for_each(|session| drop(session.engine.lock().take()))
             });
         }

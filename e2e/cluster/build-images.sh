@@ -52,6 +52,7 @@ add "$postgres/psql" /usr/bin/psql
 add "$postgres/pgbench" /usr/bin/pgbench
 add busybox /bin/sleep
 add busybox /bin/sh
+add busybox /bin/rm
 finish "$CLIENT_IMAGE" '[]'
 
 add "${DUNLIN_BIN:-${CARGO_TARGET_DIR:-$here/../../target}/debug/dunlin}" /usr/local/bin/dunlin

@@ -7,19 +7,21 @@
 mod link;
 mod metrics;
 mod pg;
+mod router;
 mod session;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use dunlin_catalog::View;
+use dunlin_proto::transport::Network;
 use futures::future::BoxFuture;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 
-use crate::link::Links;
-use crate::metrics::Metrics;
+pub use crate::router::Router;
+pub use crate::session::Session;
 
 /// How long open transactions get to finish once the gateway has been told to stop.
 const STOP_PATIENCE: Duration = Duration::from_secs(20);
@@ -31,9 +33,7 @@ pub struct Listeners {
 }
 
 pub(crate) struct Gateway {
-    view: View,
-    links: Links,
-    metrics: Metrics,
+    router: Arc<Router>,
     /// Connections are to end when they are between transactions.
     stopping: CancellationToken,
     /// Connections are to end now.
@@ -55,9 +55,7 @@ pub fn run(
 
 async fn serve(listeners: Listeners, view: View, stop: CancellationToken) -> anyhow::Result<()> {
     let gateway = Arc::new(Gateway {
-        links: Links::new(view.clone()),
-        view,
-        metrics: Metrics::new()?,
+        router: Router::new(view, Network::tcp())?,
         stopping: stop,
         out_of_patience: CancellationToken::new(),
         decoy_key: ring::hmac::Key::new(ring::hmac::HMAC_SHA256, &rand::random::<[u8; 32]>()),

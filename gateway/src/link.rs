@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::Context;
 use dunlin_catalog::View;
 use dunlin_proto::Incarnation;
-use dunlin_proto::transport::{self, MAX_MESSAGE_BYTES};
+use dunlin_proto::transport::{self, MAX_MESSAGE_BYTES, Network};
 use dunlin_proto::v1::reply::End;
 use dunlin_proto::v1::sessions_client::SessionsClient;
 use dunlin_proto::v1::{Empty, Replies, Reply, Request, Requests, Run, request};
@@ -26,6 +26,7 @@ type Attempt = Arc<OnceCell<Option<Arc<Link>>>>;
 
 pub(crate) struct Links {
     view: View,
+    network: Network,
     by_node: Mutex<HashMap<Incarnation, Attempt>>,
 }
 
@@ -47,8 +48,8 @@ pub(crate) enum LinkDown {
 }
 
 impl Links {
-    pub fn new(view: View) -> Self {
-        Self { view, by_node: Mutex::default() }
+    pub fn new(view: View, network: Network) -> Self {
+        Self { view, network, by_node: Mutex::default() }
     }
 
     pub async fn to(&self, node: Incarnation, address: &str) -> Option<Arc<Link>> {
@@ -60,8 +61,11 @@ impl Links {
             by_node.entry(node).or_default().clone()
         };
         let open = async || {
-            let opened =
-                tokio::time::timeout(OPEN_TIMEOUT, Link::open(self.view.clone(), node, address)).await;
+            let opened = tokio::time::timeout(
+                OPEN_TIMEOUT,
+                Link::open(self.view.clone(), &self.network, node, address),
+            )
+            .await;
             opened
                 .context("no answer")
                 .flatten()
@@ -86,9 +90,14 @@ impl Links {
 }
 
 impl Link {
-    async fn open(view: View, node: Incarnation, address: &str) -> anyhow::Result<Arc<Self>> {
-        let mut client = SessionsClient::new(transport::connect(address).await?)
-            .max_decoding_message_size(MAX_MESSAGE_BYTES);
+    async fn open(
+        view: View,
+        network: &Network,
+        node: Incarnation,
+        address: &str,
+    ) -> anyhow::Result<Arc<Self>> {
+        let mut client =
+            SessionsClient::new(network.connect(address).await?).max_decoding_message_size(MAX_MESSAGE_BYTES);
         let (requests, queue) = mpsc::channel(QUEUED_REQUESTS);
         let replies =
             client.link(transport::batches(queue).map(|requests| Requests { requests })).await?.into_inner();

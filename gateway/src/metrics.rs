@@ -48,12 +48,12 @@ impl Metrics {
 
 pub(crate) async fn serve(gateway: Arc<Gateway>, listener: TcpListener) {
     let ready = async |State(gateway): State<Arc<Gateway>>| {
-        let is_ready = gateway.view.read().loaded && !gateway.stopping.is_cancelled();
+        let is_ready = gateway.router.view.read().loaded && !gateway.stopping.is_cancelled();
         if is_ready { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE }
     };
     let scrape = async |State(gateway): State<Arc<Gateway>>| {
         TextEncoder::new()
-            .encode_to_string(&gateway.metrics.registry.gather())
+            .encode_to_string(&gateway.router.metrics.registry.gather())
             .map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)
     };
     let routes = axum::Router::new()

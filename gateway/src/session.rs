@@ -9,12 +9,12 @@ use std::time::Duration;
 use dunlin_catalog::State;
 use dunlin_proto::v1::reply::End;
 use dunlin_proto::v1::{Attach, Basis, Failure, Op, Outcome, Redirect, Run, op};
-use dunlin_proto::{CellId, CellName, Incarnation, sqlstate};
+use dunlin_proto::{CatalogId, CellId, CellName, Incarnation, sqlstate};
 use tokio::sync::Mutex;
 use tokio::time::{Instant, timeout};
 
-use crate::Gateway;
 use crate::link::{Link, LinkDown};
+use crate::router::Router;
 
 /// How long a request is held while its cell has no node that answers.
 const ROUTE_PATIENCE: Duration = Duration::from_secs(30);
@@ -23,12 +23,12 @@ const MAX_LOSSES: u32 = 2;
 const FIRST_RETRY: Duration = Duration::from_millis(2);
 const LAST_RETRY: Duration = Duration::from_millis(100);
 
-pub(crate) struct Session(Arc<Shared>);
+pub struct Session(Arc<Shared>);
 
 /// The link has a weak reference to this, so that a session follows its cell while its client is idle.
 pub(crate) struct Shared {
     id: u64,
-    gateway: Arc<Gateway>,
+    router: Arc<Router>,
     cell_name: CellName,
     cell_id: CellId,
     whereabouts: Mutex<Whereabouts>,
@@ -44,6 +44,8 @@ struct Whereabouts {
     epoch: u64,
     /// Some node has the session, or may have. If not, the next attach creates it from `basis`.
     exists: bool,
+    /// The catalog that last had the cell. Another that lacks it is still being rebuilt.
+    catalog: Option<CatalogId>,
     ops_done: u64,
     in_transaction: bool,
     basis: Basis,
@@ -63,13 +65,18 @@ enum Trouble {
     Fatal(Failure),
 }
 
+fn outcome_unknown(cause: &str) -> Failure {
+    let message = format!("it is unknown whether the transaction committed, because {cause}");
+    Failure::new(sqlstate::TRANSACTION_RESOLUTION_UNKNOWN, message)
+}
+
 impl Session {
     /// Attaches at once, so that a limit or a damaged cell shows at login.
-    pub async fn open(gateway: Arc<Gateway>, cell_name: CellName, cell_id: CellId) -> Result<Self, Failure> {
+    pub async fn open(router: Arc<Router>, cell_name: CellName, cell_id: CellId) -> Result<Self, Failure> {
         // PostgreSQL's clients take the top half for a process id, which is positive.
         let id = rand::random::<u64>() >> 1;
         let session =
-            Self(Arc::new(Shared { id, gateway, cell_name, cell_id, whereabouts: Mutex::default() }));
+            Self(Arc::new(Shared { id, router, cell_name, cell_id, whereabouts: Mutex::default() }));
         match session.run(&[], false).await?.pop().and_then(|outcome| outcome.failure) {
             Some(failure) => Err(failure),
             None => Ok(session),
@@ -90,8 +97,7 @@ impl Session {
         let (mut in_doubt, mut losses) = (false, 0);
         let failure = loop {
             if in_doubt && may_commit {
-                let message = "the cell's node failed, and it is unknown whether the transaction committed";
-                break Failure::new(sqlstate::TRANSACTION_RESOLUTION_UNKNOWN, message);
+                break outcome_unknown("the cell's node failed");
             }
             if !at.exists && at.in_transaction && !starts_with_rollback {
                 let message = "the cell's node failed, and the transaction was rolled back; retry it";
@@ -106,12 +112,14 @@ impl Session {
             match shared.exchange(&mut at, ops).await {
                 Ok(outcomes) => return Ok(outcomes),
                 Err(Trouble::Lost { in_doubt: now }) => (in_doubt, losses) = (now, losses + 1),
-                Err(Trouble::Unreachable { in_doubt: true, .. }) if may_commit => in_doubt = true,
+                Err(Trouble::Unreachable { in_doubt: true, failure }) if may_commit => {
+                    break outcome_unknown(&failure.message);
+                }
                 Err(Trouble::Unreachable { failure, .. }) => break failure,
                 Err(Trouble::Fatal(failure)) => return Err(failure),
             }
         };
-        shared.gateway.metrics.lost_transactions.inc();
+        shared.router.metrics.lost_transactions.inc();
         at.in_transaction = false;
         Ok(vec![Outcome { failure: Some(failure), ..Outcome::default() }])
     }
@@ -216,11 +224,11 @@ impl Shared {
                 at.exists = false;
                 return Err(Trouble::Unreachable {
                     in_doubt,
-                    failure: self.unreachable(&self.gateway.view.read()),
+                    failure: self.unreachable(&self.router.view.read()),
                 });
             }
             if at.redirect.is_none() {
-                let _ = timeout(retry, self.gateway.view.changes().next()).await;
+                let _ = timeout(retry, self.router.view.changes().next()).await;
                 retry = LAST_RETRY.min(2 * retry);
             }
         }
@@ -235,11 +243,11 @@ impl Shared {
         if let Some(link) = at.link.take().filter(|link| link.is_up()) {
             return Ok(Some((link, None)));
         }
-        let redirect = at.redirect.take().inspect(|_| self.gateway.metrics.redirects.inc());
+        let redirect = at.redirect.take().inspect(|_| self.router.metrics.redirects.inc());
         let told = redirect
             .and_then(|to| Some((Incarnation::from_bytes(&to.incarnation).ok()?, to.address, to.epoch)));
         let Some((node, address, epoch)) =
-            told.map_or_else(|| self.look_up(in_doubt), |told| Ok(Some(told)))?
+            told.map_or_else(|| self.look_up(at, in_doubt), |told| Ok(Some(told)))?
         else {
             return Ok(None);
         };
@@ -254,16 +262,21 @@ impl Shared {
             create: (!at.exists).then(|| at.basis.clone()),
             ops_done: at.ops_done,
         };
-        Ok(self.gateway.links.to(node, &address).await.map(|link| (link, Some(attach))))
+        Ok(self.router.links.to(node, &address).await.map(|link| (link, Some(attach))))
     }
 
-    fn look_up(&self, in_doubt: bool) -> Result<Option<(Incarnation, String, u64)>, Trouble> {
-        let state = self.gateway.view.read();
-        let Some(cell) = state
-            .cells
-            .get(&self.cell_name)
-            .filter(|cell| cell.id == self.cell_id && cell.retiring.is_none())
-        else {
+    fn look_up(
+        &self,
+        at: &mut Whereabouts,
+        in_doubt: bool,
+    ) -> Result<Option<(Incarnation, String, u64)>, Trouble> {
+        let state = self.router.view.read();
+        let record = state.cells.get(&self.cell_name);
+        if record.is_none() && at.catalog.is_some() && at.catalog != state.identity {
+            return Ok(None);
+        }
+        at.catalog = state.identity;
+        let Some(cell) = record.filter(|cell| cell.id == self.cell_id && cell.retiring.is_none()) else {
             let code =
                 if in_doubt { sqlstate::TRANSACTION_RESOLUTION_UNKNOWN } else { sqlstate::DATABASE_DROPPED };
             return Err(Trouble::Fatal(Failure::new(
@@ -276,7 +289,8 @@ impl Shared {
 
     fn unreachable(&self, state: &State) -> Failure {
         let fault = state.cells.get(&self.cell_name).and_then(|cell| cell.fault.as_deref());
-        let cause = fault.unwrap_or("no node is serving it");
+        let cause =
+            fault.or(state.store_trouble().map(|(_, trouble)| trouble)).unwrap_or("no node is serving it");
         Failure::new(sqlstate::CANNOT_CONNECT_NOW, format!("cell {} is unavailable: {cause}", self.cell_name))
     }
 }

@@ -10,7 +10,7 @@ use kube::{Resource, ResourceExt};
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use crate::crd::Cluster;
+use crate::crd::{Cluster, Storage};
 use crate::{Config, quantity};
 
 pub const POSTGRES_PORT: u16 = 5432;
@@ -136,6 +136,14 @@ fn node_resources(cluster: &Cluster) -> Result<(ResourceRequirements, f64, u64),
     Ok((resources, cores, bytes))
 }
 
+fn credential_keys(storage: &Storage) -> &'static [&'static str] {
+    match storage.url.as_deref().and_then(|url| url.split_once("://")) {
+        Some(("gs", _)) => &["GOOGLE_SERVICE_ACCOUNT_KEY"],
+        Some(("az", _)) => &["AZURE_STORAGE_ACCOUNT_KEY"],
+        _ => &["AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"],
+    }
+}
+
 fn node_pod(cluster: &Cluster, config: &Config) -> Result<Value, String> {
     let (storage, (resources, cores, memory_bytes)) = (&cluster.spec.storage, node_resources(cluster)?);
     let flags = [
@@ -156,8 +164,11 @@ fn node_pod(cluster: &Cluster, config: &Config) -> Result<Value, String> {
     let mut env = vec![field("POD_NAME", "metadata.name"), field("POD_IP", "status.podIP")];
     if let Some(secret) = &storage.credentials_secret {
         let key = |key| json!({"name": key, "valueFrom": {"secretKeyRef": {"name": secret, "key": key}}});
-        env.extend(["AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"].map(key));
+        env.extend(credential_keys(storage).iter().map(key));
     }
+    env.extend(
+        storage.account.iter().map(|name| json!({"name": "AZURE_STORAGE_ACCOUNT_NAME", "value": name})),
+    );
     let mut volumes = vec![json!({"name": "scratch", "emptyDir": {}})];
     let mut mounts = vec![json!({"name": "scratch", "mountPath": "/tmp"})];
     if let Some(claim) = &storage.volume_claim {
@@ -172,6 +183,13 @@ fn node_pod(cluster: &Cluster, config: &Config) -> Result<Value, String> {
     let mut pod = pod(cluster, NODE, container);
     pod["spec"]["volumes"] = volumes.into();
     pod["spec"]["terminationGracePeriodSeconds"] = NODE_GRACE_SECONDS.into();
+    if let Some(name) = &cluster.spec.service_account_name {
+        pod["spec"]["serviceAccountName"] = json!(name);
+    }
+    if storage.account.is_some() && storage.credentials_secret.is_none() {
+        // Azure's webhook gives a token only to pods that ask for one.
+        pod["metadata"]["labels"]["azure.workload.identity/use"] = json!("true");
+    }
     Ok(pod)
 }
 
@@ -238,4 +256,52 @@ fn pod(cluster: &Cluster, component: &str, container: Value) -> Value {
             }],
         },
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn node_template(spec: Value) -> Value {
+        let cluster = serde_json::from_value(json!({"metadata": {"name": "main"}, "spec": spec})).unwrap();
+        let config = Config {
+            identity: String::new(),
+            etcd_endpoints: Vec::new(),
+            image: String::new(),
+            image_pull_policy: String::new(),
+            prometheus_url: None,
+            metrics_listen: ([127, 0, 0, 1], 0).into(),
+        };
+        node_pod(&cluster, &config).unwrap()
+    }
+
+    #[test]
+    fn each_provider_gets_its_own_keys_from_the_secret() {
+        for (storage, expected) in [
+            (json!({"url": "s3://b"}), "AWS_ACCESS_KEY_ID AWS_SECRET_ACCESS_KEY"),
+            (json!({"url": "gs://b"}), "GOOGLE_SERVICE_ACCOUNT_KEY"),
+            (
+                json!({"url": "az://b", "account": "a"}),
+                "AZURE_STORAGE_ACCOUNT_KEY AZURE_STORAGE_ACCOUNT_NAME",
+            ),
+        ] {
+            let mut spec = json!({"storage": storage});
+            spec["storage"]["credentialsSecret"] = json!("keys");
+            let pod = node_template(spec);
+            let env = pod["spec"]["containers"][0]["env"].as_array().unwrap();
+            assert!(
+                env[2..].iter().map(|variable| variable["name"].as_str().unwrap()).eq(expected.split(' '))
+            );
+            assert_eq!(env[2]["valueFrom"]["secretKeyRef"]["name"], "keys");
+        }
+    }
+
+    #[test]
+    fn without_a_secret_a_node_asks_for_workload_identity() {
+        let pod = node_template(
+            json!({"serviceAccountName": "cells", "storage": {"url": "az://b", "account": "a"}}),
+        );
+        assert_eq!(pod["spec"]["serviceAccountName"], "cells");
+        assert_eq!(pod["metadata"]["labels"]["azure.workload.identity/use"], "true");
+    }
 }

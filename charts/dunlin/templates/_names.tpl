@@ -30,7 +30,15 @@ labels:
 {{- end -}}
 
 {{- define "dunlin.etcdEndpoints" -}}
-{{- join "," .Values.etcd.endpoints | default (printf "http://%s-etcd.%s.svc:2379" (include "dunlin.name" .) .Release.Namespace) -}}
+{{- $own := list (printf "http://%s-etcd.%s.svc:2379" (include "dunlin.name" .) .Release.Namespace) -}}
+{{- if gt (int .Values.etcd.replicas) 1 -}}
+{{- /* Each member by name, so that a lease is renewed through whichever of them answers. */ -}}
+{{- $own = list -}}
+{{- range until (int .Values.etcd.replicas) -}}
+{{- $own = append $own (printf "http://%s:2379" (include "dunlin.etcdHost" (list $ .))) -}}
+{{- end -}}
+{{- end -}}
+{{- join "," (.Values.etcd.endpoints | default $own) -}}
 {{- end -}}
 
 {{- define "dunlin.prometheusUrl" -}}

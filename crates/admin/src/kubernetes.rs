@@ -102,6 +102,7 @@ impl Admin for Kubernetes {
                 (false, false) => NodeState::NotReady,
             };
             NodeInfo {
+                store_trouble: None,
                 name: pod.name_any(),
                 state,
                 cells: cells.iter().filter(is_here).count(),

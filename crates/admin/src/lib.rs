@@ -47,6 +47,9 @@ pub struct NodeInfo {
     /// Only in `dunlin dev`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub metrics_address: Option<String>,
+    /// Only in `dunlin dev`. On Kubernetes it is in the Cluster's condition `StoreHealthy`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub store_trouble: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -3,6 +3,7 @@
 //! Each system runs as separate processes, as it is deployed. This crate knows Dunlin only as a user does.
 
 mod chart;
+mod failover;
 mod hand_over;
 mod postgres;
 mod report;
@@ -13,6 +14,7 @@ mod workload;
 
 use std::path::PathBuf;
 
+pub use failover::{FailoverReport, failover};
 pub use report::Report;
 
 pub struct Options {
@@ -77,8 +79,7 @@ pub async fn moves(options: &Options) -> anyhow::Result<Report> {
             Part::Saturated => report.relief = saturated::measure(options).await?,
         }
     }
-    report.stolen_share =
-        stats::cpu_ticks().zip(ticks_before).map(|(now, then)| (now[0] - then[0]) / (now[1] - then[1]));
+    report.stolen_share = stats::stolen_since(ticks_before);
     if let Some(path) = &options.svg {
         let drawn: Vec<_> = report
             .series

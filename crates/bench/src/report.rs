@@ -62,8 +62,7 @@ impl Report {
         self.series.iter().find(|series| series.part == part && series.method == method)
     }
 
-    /// What is compared, its value, and the range that the value should be in.
-    fn targets(&self) -> Vec<(String, f64, std::ops::RangeInclusive<f64>)> {
+    fn targets(&self) -> Vec<Target> {
         let mut targets = Vec::new();
         for method in ["iterative-copy", "cache-fetch"] {
             let Some(base) = self.find(Part::Base, method) else { continue };
@@ -133,28 +132,38 @@ impl fmt::Display for Report {
                 series.neighbour_p99_millis.map(|[usual, during]| format!("{usual:.1}, {during:.1} ms"));
             writeln!(f, " {:.1} s | {} |", series.move_millis / 1000.0, neighbour.unwrap_or_default())?;
         }
-        if let Some(share) = self.stolen_share {
-            write!(f, "\nA hypervisor withheld {:.0}% of the machine's CPU time.", 100.0 * share)?;
-        }
+        write_stolen(f, self.stolen_share)?;
         for Relief { method, source_cores, seconds, hand_over_seconds } in &self.relief {
             write!(
                 f,
                 "\nBy {method}, a source that used {source_cores:.2} cores handed over after {hand_over_seconds:.1} s, and was down to a tenth of that after {seconds:.1} s."
             )?;
         }
-        write!(f, "\n\n| figure | measured | target | met |\n|---|--:|--:|---|")?;
-        for (what, value, range) in self.targets() {
-            let target = if range.end().is_finite() {
-                format!("at most {}", range.end())
-            } else {
-                format!("at least {}", range.start())
-            };
-            write!(
-                f,
-                "\n| {what} | {value:.3} | {target} | {} |",
-                if range.contains(&value) { "yes" } else { "no" }
-            )?;
-        }
-        Ok(())
+        write_targets(f, self.targets())
     }
+}
+
+/// What is compared, its value, and the range that the value should be in.
+pub(crate) type Target = (String, f64, std::ops::RangeInclusive<f64>);
+
+pub(crate) fn write_stolen(f: &mut fmt::Formatter<'_>, share: Option<f64>) -> fmt::Result {
+    share.map_or(Ok(()), |share| {
+        write!(f, "\nA hypervisor withheld {:.0}% of the machine's CPU time.", 100.0 * share)
+    })
+}
+
+pub(crate) fn write_targets(f: &mut fmt::Formatter<'_>, targets: Vec<Target>) -> fmt::Result {
+    write!(f, "\n\n| figure | measured | target | met |\n|---|--:|--:|---|")?;
+    for (what, value, range) in targets {
+        let target = match range.end().is_finite() {
+            true => format!("at most {}", range.end()),
+            false => format!("at least {}", range.start()),
+        };
+        write!(
+            f,
+            "\n| {what} | {value:.3} | {target} | {} |",
+            if range.contains(&value) { "yes" } else { "no" }
+        )?;
+    }
+    Ok(())
 }

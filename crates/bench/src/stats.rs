@@ -45,6 +45,11 @@ pub(crate) fn cpu_ticks() -> Option<[f64; 2]> {
     Some([*ticks.get(7)?, ticks.iter().sum()])
 }
 
+/// The share of the CPU time since [`cpu_ticks`] was called that a hypervisor has withheld.
+pub(crate) fn stolen_since(ticks: Option<[f64; 2]>) -> Option<f64> {
+    cpu_ticks().zip(ticks).map(|(now, then)| (now[0] - then[0]) / (now[1] - then[1]))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

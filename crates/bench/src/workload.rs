@@ -64,7 +64,7 @@ impl Bank {
     }
 
     /// Simple queries, because PgBouncer's transaction pooling has no prepared statements.
-    async fn transfer(&self, client: &Client, is_interactive: bool) -> anyhow::Result<()> {
+    pub async fn transfer(&self, client: &Client, is_interactive: bool) -> anyhow::Result<()> {
         let (a, b) = (rand::random_range(0..self.rows), rand::random_range(0..self.rows));
         let update = |amount, id| format!("UPDATE accounts SET balance = balance + {amount} WHERE id = {id}");
         // In order of id, so that PostgreSQL has no deadlock.

@@ -5,7 +5,7 @@ use std::ops::Deref;
 use std::sync::Arc;
 use std::time::Duration;
 
-use dunlin_proto::{CellName, Incarnation};
+use dunlin_proto::{CatalogId, CellName, Incarnation};
 use futures::StreamExt;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -18,6 +18,7 @@ use crate::records::{CellRecord, MoveReport, NodeRecord};
 
 const CLUSTERS: &str = "/dunlin/clusters/";
 const LEADERS: &str = "/dunlin/leaders/";
+pub(crate) const IDENTITY: &str = "identity";
 const MAX_RACES: usize = 16;
 
 /// A connection to etcd, or the embedded catalog.
@@ -40,7 +41,7 @@ pub struct Catalog {
 pub struct Stored<T> {
     pub(crate) value: T,
     pub(crate) created: Revision,
-    modified: Revision,
+    pub(crate) modified: Revision,
     lease: LeaseId,
 }
 
@@ -67,17 +68,21 @@ impl<T: DeserializeOwned> Stored<T> {
     }
 }
 
-fn put(key: String, value: &impl Serialize, lease: LeaseId) -> Write {
+pub(crate) fn put(key: String, value: &impl Serialize, lease: LeaseId) -> Write {
     Write::Put(key, serde_json::to_vec(value).expect("records have string keys only"), lease)
 }
 
 impl Backend {
     pub async fn etcd(endpoints: &[String]) -> Result<Self> {
-        Ok(Self { kv: Arc::new(Etcd::connect(endpoints).await?), leadership: None })
+        Ok(Self::over(Arc::new(Etcd::connect(endpoints).await?)))
     }
 
     pub fn embedded() -> Self {
-        Self { kv: Arc::new(Embedded::default()), leadership: None }
+        Self::over(Arc::new(Embedded::default()))
+    }
+
+    pub fn over(kv: Arc<dyn Kv>) -> Self {
+        Self { kv, leadership: None }
     }
 
     /// `id` has no slash.
@@ -115,7 +120,7 @@ impl Backend {
         }
     }
 
-    async fn commit(&self, mut checks: Vec<Check>, writes: Vec<Write>) -> Result<bool> {
+    pub(crate) async fn commit(&self, mut checks: Vec<Check>, writes: Vec<Write>) -> Result<bool> {
         checks.extend(self.leadership.clone());
         self.kv.commit(checks, writes).await
     }
@@ -132,6 +137,20 @@ impl Catalog {
 
     fn report_key(&self, name: &CellName) -> String {
         format!("{}moves/{name}", self.prefix)
+    }
+
+    /// What the store knows this catalog by. It becomes `proposal` if the catalog is new or has been lost.
+    pub async fn identity(&self, proposal: CatalogId) -> Result<CatalogId> {
+        let key = format!("{}{IDENTITY}", self.prefix);
+        for _ in 0..MAX_RACES {
+            if let Some(stored) = self.read::<CatalogId>(&key).await? {
+                return Ok(stored.value);
+            }
+            self.backend
+                .commit(vec![Check::Modified(key.clone(), 0)], vec![put(key.clone(), &proposal, 0)])
+                .await?;
+        }
+        Err(Error::Contended(key))
     }
 
     /// Joins the cluster for as long as the returned lease lasts.

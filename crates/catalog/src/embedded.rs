@@ -15,7 +15,7 @@ use crate::kv::{Check, Entry, Error, Kv, LeaseId, Result, Revision, Write};
 const HISTORY_REVISIONS: usize = 1024;
 
 #[derive(Default)]
-pub(crate) struct Embedded(Arc<watch::Sender<Data>>);
+pub struct Embedded(Arc<watch::Sender<Data>>);
 
 #[derive(Default)]
 struct Data {
@@ -25,7 +25,6 @@ struct Data {
     history: VecDeque<Vec<Entry>>,
     /// Each lease's length, and when it ends.
     leases: HashMap<LeaseId, (Duration, Instant)>,
-    last_lease: LeaseId,
 }
 
 impl Data {
@@ -127,11 +126,8 @@ impl Kv for Embedded {
     }
 
     async fn grant(&self, ttl: Duration) -> Result<LeaseId> {
-        let lease = self.change(|data| {
-            data.last_lease += 1;
-            data.leases.insert(data.last_lease, (ttl, Instant::now() + ttl));
-            data.last_lease
-        });
+        let lease = rand::random_range(1..LeaseId::MAX);
+        self.change(|data| data.leases.insert(lease, (ttl, Instant::now() + ttl)));
         let shared = self.0.clone();
         tokio::spawn(async move {
             let end = |data: &Data| data.leases.get(&lease).map(|(_, end)| *end);

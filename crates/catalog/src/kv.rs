@@ -1,4 +1,4 @@
-//! The little that the catalog needs of etcd.
+//! The little that the catalog needs of etcd. A simulation puts its faults in here.
 
 use std::time::Duration;
 
@@ -17,11 +17,11 @@ pub enum Error {
     Contended(String),
 }
 
-pub(crate) type Revision = i64;
-pub(crate) type LeaseId = i64;
+pub type Revision = i64;
+pub type LeaseId = i64;
 
 #[derive(Clone)]
-pub(crate) struct Entry {
+pub struct Entry {
     pub key: String,
     /// `None` in a watch means deleted.
     pub value: Option<Vec<u8>>,
@@ -31,14 +31,14 @@ pub(crate) struct Entry {
 }
 
 #[derive(Clone)]
-pub(crate) enum Check {
+pub enum Check {
     /// Zero stands for absent.
     Modified(String, Revision),
     Exists(String),
     HeldBy(String, LeaseId),
 }
 
-pub(crate) enum Write {
+pub enum Write {
     /// With lease zero, for good.
     Put(String, Vec<u8>, LeaseId),
     Delete(String),
@@ -47,7 +47,7 @@ pub(crate) enum Write {
 
 /// Every read is linearizable.
 #[async_trait::async_trait]
-pub(crate) trait Kv: Send + Sync {
+pub trait Kv: Send + Sync {
     async fn get(&self, key: &str) -> Result<Option<Entry>>;
     async fn list(&self, prefix: &str) -> Result<(Revision, Vec<Entry>)>;
     /// Returns whether the checks held, and so the writes were made.

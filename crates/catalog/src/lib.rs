@@ -7,8 +7,11 @@
 mod catalog;
 mod embedded;
 mod etcd;
-mod kv;
+#[cfg(test)]
+mod etcd_tests;
+pub mod kv;
 mod lease;
+mod members;
 mod ownership;
 mod records;
 #[cfg(test)]
@@ -17,8 +20,10 @@ mod verifier;
 mod view;
 
 pub use catalog::{Backend, Catalog, Stored};
+pub use embedded::Embedded;
 pub use kv::{Error, Result};
 pub use lease::{Lease, LeaseLost};
+pub use ownership::Assignment;
 pub use records::{
     CellRecord, Limits, MoveIntent, MoveOutcome, MoveReport, MoveStep, NodeRecord, Retirement, Strategy,
 };

@@ -2,35 +2,60 @@
 
 use std::time::Duration;
 
-use dunlin_proto::{CellName, Incarnation, MoveId, Version};
+use dunlin_proto::{CellName, Epoch, Incarnation, MoveId, Version};
 
-use crate::catalog::Catalog;
+use crate::catalog::{Catalog, put};
 use crate::kv::{Check, Result};
 use crate::records::{CellRecord, MoveIntent};
 use crate::view::View;
 
 const SETTLE_RETRY: Duration = Duration::from_millis(100);
 
+/// Gives `to` a cell that has no owner, or whose owner `from` has lost its lease.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Assignment {
+    pub cell: CellName,
+    pub from: Option<Incarnation>,
+    pub to: Incarnation,
+    pub reason: String,
+}
+
+impl Assignment {
+    /// Each has three conditions, and etcd takes 128 in a transaction.
+    pub const MAX_AT_ONCE: usize = 40;
+
+    fn apply(&self, cell: &mut CellRecord, first_epoch: Epoch) {
+        if cell.owner == self.from {
+            (cell.owner, cell.epoch) = (Some(self.to), cell.epoch.next().max(first_epoch));
+            (cell.opened, cell.fault) = (false, None);
+            (cell.placement, cell.arrived_by) = (Some(self.reason.clone()), None);
+            cell.end_move(Some("the source failed"));
+        }
+    }
+}
+
 impl Catalog {
-    /// Gives `to` a cell that has no owner, or whose owner `from` has lost its lease.
-    pub async fn assign(
-        &self,
-        name: &CellName,
-        from: Option<Incarnation>,
-        to: Incarnation,
-        reason: &str,
-    ) -> Result<()> {
-        let change = |cell: &mut CellRecord| {
-            if cell.owner == from {
-                (cell.owner, cell.epoch, cell.opened, cell.fault) =
-                    (Some(to), cell.epoch.next(), false, None);
-                (cell.placement, cell.arrived_by) = (Some(reason.to_owned()), None);
-                cell.end_move(Some("the source failed"));
-            }
-            let is_dead = from.map(|from| Check::Modified(self.node_key(from), 0));
-            is_dead.into_iter().chain([Check::Exists(self.node_key(to))]).collect()
-        };
-        self.update(self.cell_key(name), None, change).await.map(drop)
+    /// Makes all of the assignments or none. Returns whether it did: not if the view was behind, a former
+    /// owner has its lease, or a new one has not.
+    pub async fn assign(&self, view: &View, assignments: &[Assignment]) -> Result<bool> {
+        let (mut checks, mut writes) = (Vec::new(), Vec::new());
+        for assignment in assignments {
+            let state = view.read();
+            let (Some(stored), Some(to)) =
+                (state.cells.get(&assignment.cell), state.nodes.get(&assignment.to))
+            else {
+                return Ok(false);
+            };
+            let (key, mut cell) = (self.cell_key(&assignment.cell), stored.value.clone());
+            assignment.apply(&mut cell, to.first_epoch);
+            checks.extend(assignment.from.map(|from| Check::Modified(self.node_key(from), 0)));
+            checks.extend([
+                Check::Exists(self.node_key(assignment.to)),
+                Check::Modified(key.clone(), stored.modified),
+            ]);
+            writes.push(put(key, &cell, 0));
+        }
+        self.backend.commit(checks, writes).await
     }
 
     /// Asks the owner to move the cell. Returns whether this move is now under way or over.

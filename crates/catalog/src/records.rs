@@ -19,6 +19,10 @@ pub struct NodeRecord {
     pub max_cells: usize,
     /// Why the node cannot use the store. Such a node serves nothing, and only says so.
     pub fault: Option<String>,
+    /// Why the store is not keeping up with a node that still serves.
+    pub store_trouble: Option<String>,
+    /// No cell that is given to this node has a lower epoch. It rises when a catalog is rebuilt.
+    pub first_epoch: Epoch,
     /// Someone has asked for the node to be drained.
     pub cordoned: bool,
     /// The process has been told to end.
@@ -26,6 +30,10 @@ pub struct NodeRecord {
 }
 
 impl NodeRecord {
+    pub fn trouble(&self) -> Option<&str> {
+        self.fault.as_deref().or(self.store_trouble.as_deref())
+    }
+
     pub fn is_draining(&self) -> bool {
         self.cordoned || self.stopping
     }
@@ -47,7 +55,7 @@ pub struct CellRecord {
     pub arrived_by: Option<MoveId>,
     /// Some owner has opened the cell since the master last placed it.
     pub opened: bool,
-    /// Why the owner cannot open the cell.
+    /// Why the owner cannot open the cell, or what it has found damaged.
     pub fault: Option<String>,
     /// The last version of each living node that has handed the cell over. A recovery waits for that
     /// node's log to reach it, because its clients may yet be told that it committed.

@@ -27,7 +27,10 @@ impl Cluster {
         }
         let record = CellRecord::new(CellId(1), Epoch(0), Verifier::unmatchable(b"salt"), Limits::default());
         assert!(catalog.create_cell(&name, &record).await.unwrap());
-        catalog.assign(&name, None, NODES[0], "").await.unwrap();
+        let view = View::follow(&catalog);
+        view.until(|state| state.cells.get(&name).map(drop)).await;
+        let placement = Assignment { cell: name.clone(), from: None, to: NODES[0], reason: String::new() };
+        assert!(catalog.assign(&view, &[placement]).await.unwrap());
         let intent = MoveIntent {
             id: MOVE,
             from: NODES[0],
@@ -38,7 +41,6 @@ impl Cluster {
         };
         assert!(catalog.begin_move(&name, &intent).await.unwrap());
         assert!(!catalog.begin_move(&name, &MoveIntent { id: MoveId(8), ..intent }).await.unwrap());
-        let view = View::follow(&catalog);
         view.until(|state| state.cells.get(&name)?.moving.as_ref().map(drop)).await;
         Self { catalog, view, name, leases }
     }
@@ -84,10 +86,16 @@ async fn a_hand_over_needs_both_leases() {
 #[tokio::test]
 async fn a_cell_is_never_taken_from_a_node_that_has_its_lease() {
     let cluster = Cluster::moving().await;
-    let fail_over = async || cluster.catalog.assign(&cluster.name, Some(NODES[0]), NODES[2], "").await;
-    assert!(fail_over().await.is_err());
+    let assignment = [Assignment {
+        cell: cluster.name.clone(),
+        from: Some(NODES[0]),
+        to: NODES[2],
+        reason: String::new(),
+    }];
+    let fail_over = async || cluster.catalog.assign(&cluster.view, &assignment).await.unwrap();
+    assert!(!fail_over().await);
     cluster.leases[0].revoke().await;
-    fail_over().await.unwrap();
+    assert!(fail_over().await);
     assert_eq!(cluster.owner().await, (Some(NODES[2]), Epoch(2)));
     assert!(!cluster.hand_over().await);
 }

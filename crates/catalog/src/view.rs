@@ -4,13 +4,13 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
-use dunlin_proto::{CellName, Incarnation};
+use dunlin_proto::{CatalogId, CellName, Incarnation};
 use futures::StreamExt;
 use serde::de::DeserializeOwned;
 use tokio::sync::{broadcast, watch};
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::catalog::{Catalog, Stored};
+use crate::catalog::{Catalog, IDENTITY, Stored};
 use crate::kv::{Entry, Result};
 use crate::records::{CellRecord, MoveReport, NodeRecord};
 
@@ -22,6 +22,8 @@ const QUEUED_CHANGES: usize = 1024;
 pub struct State {
     /// The catalog has been read at least once.
     pub loaded: bool,
+    /// `None` from when the catalog is lost until a node joins it.
+    pub identity: Option<CatalogId>,
     pub nodes: BTreeMap<Incarnation, Stored<NodeRecord>>,
     pub cells: BTreeMap<CellName, Stored<CellRecord>>,
     pub reports: HashMap<CellName, Stored<MoveReport>>,
@@ -77,6 +79,11 @@ impl State {
         cell.opened && cell.fault.is_none() && cell.retiring.is_none() && self.owner(cell).is_some()
     }
 
+    /// A node that has trouble with the store, and what that is.
+    pub fn store_trouble(&self) -> Option<(&str, &str)> {
+        self.current_nodes().into_iter().find_map(|(name, (_, node))| Some((name, node.trouble()?)))
+    }
+
     pub fn cell_counts(&self) -> HashMap<Incarnation, usize> {
         let mut counts = HashMap::new();
         for owner in self.cells.values().filter_map(|cell| cell.owner) {
@@ -86,7 +93,12 @@ impl State {
     }
 
     fn apply(&mut self, prefix: &str, entry: &Entry) -> Option<Change> {
-        let (kind, name) = entry.key.strip_prefix(prefix)?.split_once('/')?;
+        let key = entry.key.strip_prefix(prefix)?;
+        if key == IDENTITY {
+            self.identity = decode(entry).map(|identity| identity.value);
+            return Some(Change::Everything);
+        }
+        let (kind, name) = key.split_once('/')?;
         if kind == "nodes" {
             let node = name.parse().ok()?;
             match decode(entry) {

@@ -58,6 +58,7 @@ async fn status(State(dev): Shared) -> Json<Status> {
     let state = dev.view.read();
     let counts = state.cell_counts();
     let nodes = state.current_nodes().into_values().map(|(id, node)| NodeInfo {
+        store_trouble: node.trouble().map(str::to_owned),
         name: node.name.clone(),
         state: match node {
             _ if node.fault.is_some() => NodeState::NotReady,

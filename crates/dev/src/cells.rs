@@ -1,5 +1,8 @@
 //! Making, describing and deleting cells.
 
+use std::convert::Infallible;
+use std::time::Duration;
+
 use anyhow::{Context, ensure};
 use dunlin_admin::{CellInfo, CellPhase};
 use dunlin_catalog::{Limits, Retirement, State};
@@ -11,6 +14,7 @@ use tokio::time::timeout;
 use crate::{Dev, START_PATIENCE};
 
 const RESTORES_IN_FLIGHT: usize = 16;
+const RESTORE_RETRY: Duration = Duration::from_secs(1);
 
 pub(crate) fn describe(state: &State, name: &CellName) -> Option<CellInfo> {
     let cell = state.cells.get(name)?;
@@ -48,6 +52,23 @@ impl Dev {
             .iter()
             .map(|name| self.show(name)?.with_context(|| format!("cannot create cell {name}")))
             .collect()
+    }
+
+    /// Enters the cells that could not be entered at the start, and all of them if etcd loses its data.
+    pub async fn keep_cells_entered(&self) -> Infallible {
+        loop {
+            let identity = self.view.read().identity;
+            let one_at_a_time = self.changing_cells.lock().await;
+            let mut missing = self.passwords.names().unwrap_or_default();
+            missing.retain(|name| !self.view.read().cells.contains_key(name));
+            let enter = async |name| _ = self.enter(&name).await;
+            futures::stream::iter(missing.clone()).for_each_concurrent(RESTORES_IN_FLIGHT, enter).await;
+            drop(one_at_a_time);
+            match missing.is_empty() {
+                true => self.view.until(|state| (state.identity != identity).then_some(())).await,
+                false => tokio::time::sleep(RESTORE_RETRY).await,
+            }
+        }
     }
 
     async fn enter(&self, name: &CellName) -> anyhow::Result<()> {

@@ -18,8 +18,8 @@ use std::time::Duration;
 use anyhow::Context;
 use dunlin_admin::CellInfo;
 use dunlin_catalog::{Backend, Catalog, View};
-use dunlin_proto::CellName;
-use dunlin_storage::{Store, StoreConfig};
+use dunlin_proto::{CatalogId, CellName};
+use dunlin_storage::{Store, StoreConfig, Tenure};
 pub use nodes::NodeTuning;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
@@ -94,12 +94,16 @@ pub async fn run(
     let local_store =
         || StoreConfig { url: config.dir.join("store").display().to_string(), ..StoreConfig::default() };
     let store = config.store.clone().unwrap_or_else(local_store);
-    Store::open(&store)?.adopt(CLUSTER).await?;
+    let opened = Store::open(&store)?;
+    opened.adopt(CLUSTER).await?;
     let backend =
         if config.etcd.is_empty() { Backend::embedded() } else { Backend::etcd(&config.etcd).await? };
     let catalog_id = config.catalog.clone().unwrap_or_else(|| format!("dev-{:016x}", rand::random::<u64>()));
     let catalog = backend.cluster(&catalog_id);
-    catalog.living_nodes().await.with_context(|| format!("cannot use {}", config.etcd.join(",")))?;
+    let proposal = if config.catalog.is_none() { passwords.catalog_identity()? } else { CatalogId::random() };
+    let identity =
+        catalog.identity(proposal).await.with_context(|| format!("cannot use {}", config.etcd.join(",")))?;
+    Tenure::take(&opened, identity, config.tuning.lease_ttl).await?;
     let view = View::follow(&catalog);
     let dev = Arc::new(Dev {
         catalog_id,
@@ -123,7 +127,10 @@ pub async fn run(
         started.cells = dev.restore_cells(&config.cells).await?;
         gateway = Some(tokio::spawn(dunlin_gateway::run(listeners, dev.view.clone(), stop_gateway.clone())));
         announce(&started);
-        api::serve(dev.clone(), admin).await
+        tokio::select! {
+            result = api::serve(dev.clone(), admin) => result,
+            never = dev.keep_cells_entered() => match never {},
+        }
     };
     let result = tokio::select! {
         result = serve => result,

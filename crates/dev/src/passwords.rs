@@ -6,7 +6,7 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::Context;
-use dunlin_proto::CellName;
+use dunlin_proto::{CatalogId, CellName};
 
 pub(crate) struct Passwords {
     folder: PathBuf,
@@ -27,6 +27,18 @@ impl Passwords {
             format!("another `dunlin dev` is using {}; stop it, or pass --dir", dir.display())
         })?;
         Ok(Self { folder, _lock: lock })
+    }
+
+    /// What the store knows the catalogs of this directory by. They can share one identity, and so start
+    /// without waiting, because the lock lets only one exist at a time.
+    pub fn catalog_identity(&self) -> anyhow::Result<CatalogId> {
+        let path = self.folder.with_file_name("identity");
+        if let Some(identity) = fs::read_to_string(&path).ok().and_then(|text| text.trim().parse().ok()) {
+            return Ok(identity);
+        }
+        let identity = CatalogId::random();
+        fs::write(path, format!("{identity}\n"))?;
+        Ok(identity)
     }
 
     pub fn names(&self) -> anyhow::Result<Vec<CellName>> {

@@ -76,7 +76,7 @@ impl Control {
         if self.ticks.fetch_add(1, Relaxed) % TICKS_BETWEEN_TRIES == TICKS_BEFORE_STEPPING_ASIDE {
             // Tokio offers this worker's other tasks to a new thread while we block. If that thread has
             // taken them when we return, the rest of the statement runs without holding any up.
-            tokio::task::block_in_place(|| std::thread::sleep(Duration::from_micros(50)));
+            dunlin_proto::threads::block_on(async { std::thread::sleep(Duration::from_micros(50)) });
         }
         (self.is_canceled() || self.is_preempted()) && !self.committing.load(Relaxed)
     }

@@ -146,7 +146,8 @@ impl CellFile {
         }
         // Statements run on the async workers; only a miss gives this one's other tasks to a new thread.
         let fetch = self.pages.read(snapshot, number);
-        tokio::task::block_in_place(|| tokio::runtime::Handle::current().block_on(fetch))
+        dunlin_proto::threads::block_on(fetch)
+            .unwrap_or_else(|| Err(dunlin_storage::Error::Unavailable("a page is not at hand".into())))
             .map_err(|error| self.fail(Cause::Failed(storage_failure(&error)), SQLITE_IOERR))
     }
 

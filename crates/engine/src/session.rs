@@ -1,12 +1,12 @@
 //! A client's connection to a cell, and the bookkeeping of its transactions.
 
 use std::sync::Arc;
-use std::time::Instant;
 
 use bytes::Bytes;
 use dunlin_proto::v1::{Basis, Failure, Outcome, Step, op};
 use dunlin_proto::{Version, sqlstate};
 use dunlin_storage::{CellPages, Turn};
+use tokio::time::Instant;
 
 use crate::ambient::{self, Ambient};
 use crate::connection::{Class, Connection, Stop};
@@ -44,7 +44,7 @@ fn failed(failure: Failure) -> Outcome {
 }
 
 impl Session {
-    /// Like every method that runs SQL, must be called on a multi-threaded Tokio runtime.
+    /// Like every method that runs SQL, must be called on a Tokio runtime.
     pub fn open(pages: Arc<CellPages>, basis: &Basis) -> Result<Self, Failure> {
         if basis.has_temp_objects {
             let message = "the session's node failed, and its temporary tables are lost";
@@ -136,7 +136,7 @@ impl Session {
         if !file.is_writing() {
             file.turn = None;
         }
-        if !in_explicit_transaction {
+        if !in_explicit_transaction && result.is_ok() {
             self.must_be_durable = Some(file.seen);
         }
         drop(file);

@@ -3,8 +3,9 @@
 use std::time::Duration;
 
 use dunlin_catalog::{Catalog, CellRecord, Limits, Retirement, State, Verifier, View};
+use dunlin_proto::transport::Network;
 use dunlin_proto::v1::names_client::NamesClient;
-use dunlin_proto::{CellId, CellName, Epoch, transport, v1};
+use dunlin_proto::{CellId, CellName, Epoch, v1};
 use rand::seq::IteratorRandom;
 
 const BIND_TIMEOUT: Duration = Duration::from_secs(10);
@@ -65,7 +66,7 @@ pub async fn ensure(
 async fn bind(view: &View, name: &CellName) -> Result<(CellId, Epoch), Error> {
     let address = any_node(&view.read())?;
     let request = async {
-        let channel = transport::connect(&address).await.map_err(|_| Error::NoNodes)?;
+        let channel = Network::tcp().connect(&address).await.map_err(|_| Error::NoNodes)?;
         let binding = NamesClient::new(channel).bind(v1::BindRequest { name: name.to_string() }).await;
         let binding = binding.map_err(|status| Error::Store(status.message().to_owned()))?.into_inner();
         let id = CellId::from_bytes(&binding.cell_id).map_err(|error| Error::Store(error.to_string()))?;

@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 use std::convert::Infallible;
 use std::time::Duration;
 
-use dunlin_catalog::{Catalog, View};
+use dunlin_catalog::{Assignment, Catalog, View};
 use dunlin_proto::{CellName, Incarnation};
 use futures::StreamExt;
 use parking_lot::Mutex;
@@ -20,7 +20,7 @@ const GATHER: Duration = Duration::from_millis(2);
 const LOAD_INTERVAL: Duration = Duration::from_secs(2);
 /// A cell whose move was asked for and which is still where it was is left alone this long.
 const RETRY_MOVE_AFTER: Duration = Duration::from_secs(3);
-const ASSIGNMENTS_IN_FLIGHT: usize = 32;
+const BATCHES_IN_FLIGHT: usize = 8;
 
 /// What the master needs from the place where it runs.
 #[async_trait::async_trait]
@@ -60,18 +60,22 @@ async fn assign_owners(catalog: &Catalog, view: &View, host: &dyn Host) -> Infal
         if layout.nodes.is_empty() || layout.nodes.len() >= policy.nodes {
             short_since = Instant::now();
         }
-        futures::stream::iter(plan::place(&layout, &policy, short_since.elapsed()))
-            .for_each_concurrent(
-                ASSIGNMENTS_IN_FLIGHT,
-                |plan::Assignment { cell, from, to, reason }| async move {
-                    match catalog.assign(&cell, from, to, &reason).await {
-                        Ok(()) => tracing::info!(%cell, reason, "placed"),
-                        Err(error) => tracing::warn!(%cell, %error, "cannot place the cell yet"),
-                    }
-                },
-            )
-            .await;
+        let assignments = plan::place(&layout, &policy, short_since.elapsed());
+        let batches: Vec<_> =
+            assignments.chunks(Assignment::MAX_AT_ONCE).map(|batch| assign(catalog, view, batch)).collect();
+        futures::stream::iter(batches).buffer_unordered(BATCHES_IN_FLIGHT).collect::<()>().await;
         next_change(&mut changes).await;
+    }
+}
+
+async fn assign(catalog: &Catalog, view: &View, batch: &[Assignment]) {
+    match catalog.assign(view, batch).await {
+        Ok(true) => {
+            batch.iter().for_each(|Assignment { cell, reason, .. }| tracing::info!(%cell, reason, "placed"))
+        }
+        // The change that stood in the way brings another round.
+        Ok(false) => {}
+        Err(error) => tracing::warn!(cells = batch.len(), %error, "cannot place cells yet"),
     }
 }
 

@@ -89,6 +89,11 @@ random_id! {
     MoveId
 }
 
+random_id! {
+    /// One life of one cluster's catalog. One that is lost and rebuilt gets another.
+    CatalogId
+}
+
 macro_rules! counter {
     ($(#[$doc:meta])* $name:ident) => {
         $(#[$doc])*

@@ -1,12 +1,17 @@
-//! Identifiers, and the gRPC contracts between Dunlin's processes. Holds no policy and no state.
+//! Identifiers, and the gRPC contracts between Dunlin's processes. Also the few hooks by which tests
+//! reach into those processes. Holds no policy.
 
 pub mod crash_point;
 mod ids;
+pub mod safeguard;
 pub mod sqlstate;
+pub mod threads;
 pub mod transport;
 pub mod values;
 
-pub use ids::{CellId, CellName, Epoch, Incarnation, InvalidId, InvalidName, LayerId, MoveId, Version};
+pub use ids::{
+    CatalogId, CellId, CellName, Epoch, Incarnation, InvalidId, InvalidName, LayerId, MoveId, Version,
+};
 
 /// Messages and services generated from `proto/`.
 #[allow(clippy::large_enum_variant)]

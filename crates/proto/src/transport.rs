@@ -1,9 +1,17 @@
-//! The HTTP/2 settings that both ends of every internal connection share.
+//! Internal connections, and the HTTP/2 settings that both of their ends share.
 
+use std::io;
+use std::sync::Arc;
 use std::time::Duration;
 
-use futures::Stream;
+use futures::future::BoxFuture;
+use futures::stream::BoxStream;
+use futures::{Stream, TryFutureExt};
+use hyper_util::rt::TokioIo;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpStream;
 use tokio::sync::mpsc;
+use tonic::transport::server::Connected;
 use tonic::transport::{Channel, Endpoint, Server};
 
 /// The largest SQL statement, argument list or row.
@@ -20,17 +28,53 @@ const PING_INTERVAL: Duration = Duration::from_secs(2);
 const PING_TIMEOUT: Duration = Duration::from_secs(8);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// Connects to a node at `host:port`.
-pub async fn connect(address: &str) -> Result<Channel, tonic::transport::Error> {
-    Endpoint::from_shared(format!("http://{address}"))?
-        .connect_timeout(CONNECT_TIMEOUT)
-        .initial_stream_window_size(WINDOW_BYTES)
-        .initial_connection_window_size(2 * WINDOW_BYTES)
-        .max_frame_size(FRAME_BYTES)
-        .http2_keep_alive_interval(PING_INTERVAL)
-        .keep_alive_timeout(PING_TIMEOUT)
-        .connect()
-        .await
+/// A connection between two of Dunlin's processes.
+pub trait Io: AsyncRead + AsyncWrite + Send + Unpin {}
+
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Io for T {}
+
+impl Connected for Box<dyn Io> {
+    type ConnectInfo = ();
+
+    fn connect_info(&self) {}
+}
+
+pub type Incoming = BoxStream<'static, io::Result<Box<dyn Io>>>;
+type Dial = dyn Fn(String) -> BoxFuture<'static, io::Result<Box<dyn Io>>> + Send + Sync;
+
+/// How a process reaches nodes: by TCP, or through a simulation.
+#[derive(Clone)]
+pub struct Network(Arc<Dial>);
+
+impl Network {
+    pub fn tcp() -> Self {
+        Self::over(async |address| {
+            let stream = TcpStream::connect(address).await?;
+            stream.set_nodelay(true)?;
+            Ok(Box::new(stream) as Box<dyn Io>)
+        })
+    }
+
+    pub fn over<F>(dial: impl Fn(String) -> F + Send + Sync + 'static) -> Self
+    where
+        F: Future<Output = io::Result<Box<dyn Io>>> + Send + 'static,
+    {
+        Self(Arc::new(move |address| Box::pin(dial(address))))
+    }
+
+    /// Connects to a node at `host:port`.
+    pub async fn connect(&self, address: &str) -> Result<Channel, tonic::transport::Error> {
+        let (dial, target) = (self.0.clone(), address.to_owned());
+        Endpoint::from_shared(format!("http://{address}"))?
+            .connect_timeout(CONNECT_TIMEOUT)
+            .initial_stream_window_size(WINDOW_BYTES)
+            .initial_connection_window_size(2 * WINDOW_BYTES)
+            .max_frame_size(FRAME_BYTES)
+            .http2_keep_alive_interval(PING_INTERVAL)
+            .keep_alive_timeout(PING_TIMEOUT)
+            .connect_with_connector(tower::service_fn(move |_| dial(target.clone()).map_ok(TokioIo::new)))
+            .await
+    }
 }
 
 pub fn server() -> Server {

@@ -9,7 +9,7 @@ use tokio::process::Command;
 use tokio_postgres::{Client, NoTls};
 
 use crate::process::{Process, Signal, eventually, free_port, run};
-use crate::services::S3;
+use crate::stores::CREDENTIALS;
 
 pub struct Dev {
     pub process: Process,
@@ -35,19 +35,19 @@ impl Site {
         command
             .env_clear()
             .envs(std::env::var("DUNLIN_LOG").map(|filter| ("DUNLIN_LOG", filter)))
-            .envs(S3::CREDENTIALS);
+            .envs(CREDENTIALS);
         command
             .env("DUNLIN_ADMIN", &self.admin)
             .env("DUNLIN_CRASH_POINTS", self.dir.path().join("crash-points"));
         command
     }
 
-    fn start(&self, arguments: &[impl AsRef<std::ffi::OsStr>]) -> anyhow::Result<Process> {
-        Process::start(self.command().args(arguments), &self.dir.path().join("log"))
+    fn log(&self) -> String {
+        std::fs::read_to_string(self.dir.path().join("log")).unwrap_or_default()
     }
 
     async fn launch(&self) -> anyhow::Result<Process> {
-        let mut process = self.start(&self.flags)?;
+        let mut process = Process::start(self.command().args(&self.flags), &self.dir.path().join("log"))?;
         process
             .until_ready(&self.dir.path().join("log"), async || run(self.command().arg("status")).await)
             .await?;
@@ -99,9 +99,14 @@ impl Dev {
         self.site.command()
     }
 
-    /// Starts a node or a gateway beside it.
-    pub fn start_beside(&self, arguments: &[String]) -> anyhow::Result<Process> {
-        self.site.start(arguments)
+    /// Starts a node or a gateway beside it, which writes to the same log.
+    pub fn start_beside(&self, command: &mut Command) -> anyhow::Result<Process> {
+        Process::start(command, &self.dir().join("log"))
+    }
+
+    /// What it and its nodes have logged so far.
+    pub fn log(&self) -> String {
+        self.site.log()
     }
 
     /// Runs a `dunlin` command, given as words, and returns its JSON.
@@ -150,7 +155,7 @@ impl Drop for Site {
     /// A test that fails shows what the system was doing.
     fn drop(&mut self) {
         if std::thread::panicking() {
-            let log = std::fs::read_to_string(self.dir.path().join("log")).unwrap_or_default();
+            let log = self.log();
             let lines: Vec<&str> = log.lines().collect();
             eprintln!("{}", lines[lines.len().saturating_sub(40)..].join("\n"));
         }

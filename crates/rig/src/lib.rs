@@ -3,11 +3,13 @@
 //! Everything here ends when it is dropped. This crate knows Dunlin only as a user does.
 
 mod dev;
+mod etcd;
 mod process;
 mod proxy;
-mod services;
+mod stores;
 
 pub use dev::{Dev, connect};
+pub use etcd::Etcd;
 pub use process::{Process, Signal, eventually, free_port, metric, run};
-pub use proxy::{Loss, Proxy};
-pub use services::{Etcd, S3};
+pub use proxy::{Loss, Proxy, Trouble};
+pub use stores::{Azure, S3};

@@ -125,3 +125,11 @@ impl Process {
         }
     }
 }
+
+/// For loopback only.
+pub(crate) async fn curl(arguments: &[&str]) -> anyhow::Result<String> {
+    run(Command::new("curl")
+        .args(["--silent", "--fail-with-body", "--noproxy", "*", "--max-time", "5"])
+        .args(arguments))
+    .await
+}

@@ -4,16 +4,20 @@
 //! from another node is as good as one that came from the store.
 
 use dunlin_proto::LayerId;
+use foldhash::fast::FixedState;
+use quick_cache::UnitWeighter;
 
 use crate::page::{PAGE_BYTES, Page, PageNumber};
 
 pub(crate) type PageKey = (LayerId, PageNumber);
 
 /// Evicts by a variant of CLOCK-Pro, so one scan does not push out pages that are in repeated use.
-pub(crate) type PageCache = quick_cache::sync::Cache<PageKey, Page>;
+pub(crate) type PageCache = quick_cache::sync::Cache<PageKey, Page, UnitWeighter, FixedState>;
 
 pub(crate) fn with_budget(bytes: usize) -> PageCache {
     /// The entry, its reference counts, and the history that the eviction policy keeps.
     const OVERHEAD_BYTES: usize = 128;
-    PageCache::new((bytes / (PAGE_BYTES + OVERHEAD_BYTES)).max(1))
+    let pages = (bytes / (PAGE_BYTES + OVERHEAD_BYTES)).max(1);
+    // Layer ids are random, so the hash needs no seed, and a simulation evicts the same pages each time.
+    PageCache::with(pages, pages as u64, UnitWeighter, FixedState::default(), Default::default())
 }

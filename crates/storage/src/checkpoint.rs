@@ -1,14 +1,16 @@
 //! Turning a cell's changed pages into layers, so that memory and the log can let go of them.
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 use std::sync::atomic::Ordering;
 
-use dunlin_proto::Version;
+use dunlin_proto::{Incarnation, Version};
 
 use crate::cache::PageKey;
-use crate::error::{Result, blocking};
+use crate::compaction::MAX_RUNS;
+use crate::error::{Error, Result, blocking};
 use crate::generation::{Generation, Snapshot};
 use crate::layer::{self, Compressed, Layer, LayerMeta, MAX_LAYER_PAGES};
+use crate::log::reader;
 use crate::manifest::{self, ManifestChain, NamedLog};
 use crate::page::{Page, PageNumber};
 use crate::pages::CellPages;
@@ -37,15 +39,25 @@ impl CellPages {
         std::sync::Arc::strong_count(&self.chain) > 1
     }
 
-    /// Whether a move is copying the cell's cache, to which a checkpoint would add.
+    /// Whether a move is copying the cell's cache from here or to here. A checkpoint would add to that, and
+    /// a compaction would rename the pages that are on their way.
     pub fn is_being_copied(&self) -> bool {
-        self.compaction_paused.load(Ordering::Relaxed)
+        self.compaction_paused.load(Ordering::Relaxed) || self.peer.lock().is_some()
     }
 
     /// Whether the manifest still names the log of an earlier owner, which cannot be collected till then.
     pub fn leans_on_other_logs(&self) -> bool {
         let is_other = |log: &NamedLog| log.incarnation != self.node.log.incarnation;
         self.chain.try_lock().is_ok_and(|chain| chain.manifest.logs.iter().any(is_other))
+    }
+
+    /// Whether to checkpoint before a move to `destination`. A cell that is always on the move would
+    /// otherwise keep every log that it has ever written to, and never be compacted.
+    pub fn should_checkpoint_before_leaving(&self, destination: Incarnation) -> bool {
+        let is_third = |log: &NamedLog| ![self.node.log.incarnation, destination].contains(&log.incarnation);
+        self.node.log.is_held_back_by(self.cell)
+            || self.snapshot().0.generation.runs.0.len() >= 2 * MAX_RUNS
+            || self.chain.try_lock().is_ok_and(|chain| chain.manifest.logs.iter().any(is_third))
     }
 
     /// Checkpoints, compacts if that is due, and deletes what nothing refers to any longer.
@@ -56,7 +68,13 @@ impl CellPages {
         }
         dunlin_proto::crash_point::reach("checkpoint-begin").await;
         self.write_checkpoint(&mut chain, true).await?;
-        self.compact(&mut chain).await?;
+        match self.compact(&mut chain).await {
+            // The checkpoint stands, and the cell goes on with the runs that it has.
+            Err(error @ Error::Damaged { .. }) => {
+                tracing::error!(cell = %self.cell, %error, "cannot compact")
+            }
+            result => result?,
+        }
         self.collect_garbage(&chain).await
     }
 
@@ -77,6 +95,12 @@ impl CellPages {
     }
 
     pub(crate) async fn write_checkpoint(&self, chain: &mut ManifestChain, keep_writing: bool) -> Result<()> {
+        if let Err(error) = self.finish_redo().await {
+            if matches!(error, Error::Damaged { .. }) && self.node.log.is_held_back_by(self.cell) {
+                self.carry_records_forward().await?;
+            }
+            return Err(error);
+        }
         let (snapshot, later_from) = {
             let mut state = self.state.lock();
             state.smallest_size_pages = state.head.size_pages();
@@ -85,7 +109,8 @@ impl CellPages {
         self.durable(snapshot.version()).await?;
 
         let old_runs = &snapshot.0.generation.runs;
-        let pages = snapshot.changed();
+        let pages: Vec<_> =
+            snapshot.changed().into_iter().map(|(number, image)| (number, image.resolved())).collect();
         let mut run = Run { layers: Vec::new(), older_limit_pages: snapshot.0.layer_limit_pages };
         for chunk in pages.chunks(MAX_LAYER_PAGES) {
             run.layers.push(self.write_layer(chunk.to_vec()).await?.into());
@@ -120,6 +145,24 @@ impl CellPages {
             Ok(pages.iter().filter_map(old_key).collect())
         });
         self.begin_generation(runs, covered, superseded.await?).await
+    }
+
+    /// Logs the cell's records again, so that the log before them can be collected without a checkpoint.
+    async fn carry_records_forward(&self) -> Result<()> {
+        let log = &self.node.log;
+        log.flush().await?;
+        let contents = reader::peek(&self.node.store, log.incarnation, 0).await?;
+        let records = contents.records(self.cell, 0)?.iter().map(|record| (record.version, record));
+        let records: BTreeMap<_, _> = records.collect();
+        // In this order, so that a commit which is missing here lies at `from` or above.
+        let from = log.frontier();
+        if records.keys().last() != Some(&self.version()) {
+            return Ok(());
+        }
+        records.into_values().for_each(|record| _ = log.append(record));
+        log.flush().await?;
+        log.cover(self.cell, Version(0), from);
+        Ok(())
     }
 
     async fn write_layer(&self, pages: Vec<(PageNumber, Page)>) -> Result<Layer> {
@@ -168,7 +211,7 @@ impl CellPages {
                 && LayerMeta::epoch_of_object(name).is_some_and(|epoch| epoch <= self.epoch)
         });
         store.delete(unused.iter().map(|name| format!("{folder}/{name}"))).await?;
-        // The one before stays, so that a listing that races with this always finds something.
-        store.delete_below(&manifest::folder(self.cell), chain.number.saturating_sub(1)).await
+        store.delete_abandoned(&folder).await?;
+        chain.delete_earlier(store).await
     }
 }

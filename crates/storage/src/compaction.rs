@@ -2,7 +2,6 @@
 
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 
 use dunlin_proto::LayerId;
 
@@ -13,7 +12,7 @@ use crate::page::PageNumber;
 use crate::pages::CellPages;
 use crate::run::{Location, Run, Runs};
 
-const MAX_RUNS: usize = 8;
+pub(crate) const MAX_RUNS: usize = 8;
 
 /// A page that survives a merge, and where it is now.
 struct Survivor<'a> {
@@ -51,7 +50,7 @@ impl CellPages {
         let survivors = survivors(&inputs);
         let mut merged = Run { layers: Vec::new(), older_limit_pages };
         for chunk in survivors.chunks(MAX_LAYER_PAGES) {
-            if self.compaction_paused.load(Ordering::Relaxed) {
+            if self.is_being_copied() {
                 return Ok(());
             }
             merged.layers.push(self.rewrite(chunk).await?.into());
@@ -59,17 +58,20 @@ impl CellPages {
         let runs = Runs([std::slice::from_ref(&merged), older].concat());
         chain.update(&self.node.store, self.epoch, |manifest| manifest.runs = runs.to_meta()).await?;
 
-        let mut superseded = Vec::new();
         for (layer, chunk) in merged.layers.iter().zip(survivors.chunks(MAX_LAYER_PAGES)) {
             for survivor in chunk {
                 let old_key = (survivor.layer.meta.id, survivor.number);
                 if let Some(page) = self.node.cache.peek(&old_key) {
                     self.node.cache.insert((layer.meta.id, survivor.number), page);
-                    superseded.push(old_key);
                 }
             }
             tokio::task::yield_now().await;
         }
+        let keys = |layer: &Arc<Layer>| {
+            let (id, index) = (layer.meta.id, layer.loaded_index().unwrap_or_default());
+            index.iter().map(|entry| (id, entry.number)).collect::<Vec<_>>()
+        };
+        let superseded = inputs.layers().flat_map(keys).collect();
         self.begin_generation(runs, chain.manifest.version, superseded).await
     }
 

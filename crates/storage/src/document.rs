@@ -1,6 +1,7 @@
 //! Small JSON objects with a format version and a checksum, alone or as a numbered series.
 //!
-//! The first line is `dunlin <format> <CRC-32 of the rest, in hex>`.
+//! The first line is `dunlin <format> <CRC-32 of the rest, in hex>`. In a series each document has a copy
+//! beside it. Without that, the loss of the latest would pass the one before it off as current.
 
 use bytes::Bytes;
 use serde::Serialize;
@@ -10,6 +11,7 @@ use crate::error::{Error, Result};
 use crate::store::{Creation, Store, numbered};
 
 const FORMAT: u16 = 1;
+pub(crate) const COPY: &str = ".copy";
 /// How often a series is read again because other writers keep extending it.
 pub(crate) const MAX_RACES: usize = 16;
 
@@ -46,22 +48,40 @@ pub(crate) async fn settle<T: Serialize + DeserializeOwned>(store: &Store, path:
 pub(crate) async fn latest<T: DeserializeOwned>(store: &Store, folder: &str) -> Result<Option<(u64, T)>> {
     for _ in 0..MAX_RACES {
         let Some(&number) = store.list_numbers(folder).await?.last() else { return Ok(None) };
-        let path = numbered(folder, number);
-        if let Some(bytes) = store.read(&path).await? {
-            return Ok(Some((number, decode(&path, &bytes)?)));
+        let mut damage = None;
+        for path in paths(folder, number) {
+            match store.read(&path).await?.map(|bytes| decode(&path, &bytes)) {
+                Some(Err(error)) => damage = damage.or(Some(error)),
+                Some(Ok(value)) => return Ok(Some((number, value))),
+                None => {}
+            }
         }
+        damage.map_or(Ok(()), Err)?;
     }
     Err(contended(folder))
+}
+
+/// Of a document in a series, and of its copy.
+pub(crate) fn paths(folder: &str, number: u64) -> [String; 2] {
+    ["", COPY].map(|suffix| numbered(folder, number) + suffix)
 }
 
 /// Writes document `number`, and says whether it is now the latest.
 ///
 /// Winning the create is not enough: a writer that stalled may take a number that collection has freed.
 pub(crate) async fn append(store: &Store, folder: &str, number: u64, value: &impl Serialize) -> Result<bool> {
-    match store.create(&numbered(folder, number), encode(value)).await? {
-        Creation::Won => Ok(store.list_numbers(folder).await?.last() == Some(&number)),
-        Creation::Lost { .. } => Ok(false),
+    let ([path, copy], bytes) = (paths(folder, number), encode(value));
+    if let Creation::Lost { .. } = store.create(&path, bytes.clone()).await? {
+        return Ok(false);
     }
+    let (copied, numbers) =
+        futures::future::try_join(store.create(&copy, bytes), store.list_numbers(folder)).await?;
+    if let Creation::Lost { .. } = copied {
+        // The number was taken by a document that has been lost, and whose copy stands for it.
+        store.delete([path]).await?;
+        return Ok(false);
+    }
+    Ok(numbers.last() == Some(&number))
 }
 
 pub(crate) fn contended(folder: &str) -> Error {

@@ -62,5 +62,5 @@ impl From<dunlin_proto::InvalidId> for Error {
 pub(crate) async fn blocking<T: Send + 'static>(
     work: impl FnOnce() -> Result<T> + Send + 'static,
 ) -> Result<T> {
-    tokio::task::spawn_blocking(work).await.map_err(Error::unavailable)?
+    dunlin_proto::threads::offload(work).await.map_err(Error::unavailable)?
 }

@@ -12,6 +12,7 @@ use dunlin_proto::Version;
 use parking_lot::{Mutex, RwLock};
 
 use crate::page::{self, Page, PageNumber};
+use crate::redo::Image;
 use crate::run::Runs;
 
 const RECENT_CHANGES: usize = if cfg!(test) { 8 } else { 1024 };
@@ -21,7 +22,7 @@ pub(crate) struct Generation {
     pub id: u64,
     pub runs: Runs,
     /// For each changed page, its images in ascending order of version.
-    changed: RwLock<HashMap<PageNumber, Vec<(Version, Page)>>>,
+    changed: RwLock<HashMap<PageNumber, Vec<(Version, Image)>>>,
     /// Locked after `changed`.
     recent: Mutex<Recent>,
     /// The node-wide count of changed pages.
@@ -67,7 +68,11 @@ impl Generation {
     }
 
     /// Adds images, each newer than its page's last, and drops those that no `pinned` version sees.
-    pub fn insert(&self, images: impl IntoIterator<Item = (PageNumber, Version, Page)>, pinned: &[Version]) {
+    pub fn insert(
+        &self,
+        images: impl IntoIterator<Item = (PageNumber, Version, impl Into<Image>)>,
+        pinned: &[Version],
+    ) {
         let mut changed = self.changed.write();
         let before = changed.len();
         let mut recent = self.recent.lock();
@@ -86,7 +91,7 @@ impl Generation {
                 }
                 superseded_at = written_at;
             }
-            chain.push((version, page));
+            chain.push((version, page.into()));
         }
         if self.is_counted.load(Ordering::Relaxed) {
             self.tally.fetch_add(changed.len() - before, Ordering::Relaxed);
@@ -103,12 +108,21 @@ impl Generation {
             .collect()
     }
 
+    pub fn unresolved(&self) -> Vec<(PageNumber, Image)> {
+        let changed = self.changed.read();
+        let oldest = changed.iter().filter_map(|(&number, chain)| Some((number, &chain.first()?.1)));
+        oldest
+            .filter(|(_, image)| !image.is_resolved())
+            .map(|(number, image)| (number, image.clone()))
+            .collect()
+    }
+
     /// Every image kept that is newer than `after` and no newer than `through`, oldest first for each page.
     pub fn images_between(
         &self,
         after: Option<Version>,
         through: Version,
-    ) -> Vec<(PageNumber, Version, Page)> {
+    ) -> Vec<(PageNumber, Version, Image)> {
         let changed = self.changed.read();
         let recent = self.recent.lock();
         let chains: Vec<_> = if after >= Some(recent.complete_after) {
@@ -163,14 +177,14 @@ impl Snapshot {
     }
 
     /// The page, unless it is the layers that have it.
-    pub(crate) fn above_layers(&self, number: PageNumber) -> Option<Page> {
+    pub(crate) fn above_layers(&self, number: PageNumber) -> Option<Image> {
         let changed = self.0.generation.changed.read();
         let image = changed.get(&number).and_then(|chain| self.visible(chain));
-        image.or_else(|| (number >= self.0.layer_limit_pages).then(page::hole))
+        image.or_else(|| (number >= self.0.layer_limit_pages).then(|| page::hole().into()))
     }
 
     /// Every page that differs from the layers, in order.
-    pub(crate) fn changed(&self) -> Vec<(PageNumber, Page)> {
+    pub(crate) fn changed(&self) -> Vec<(PageNumber, Image)> {
         let mut pages: Vec<_> = (self.0.generation.changed.read().iter())
             .filter(|&(&number, _)| number < self.0.size_pages)
             .filter_map(|(&number, chain)| Some((number, self.visible(chain)?)))
@@ -179,7 +193,7 @@ impl Snapshot {
         pages
     }
 
-    fn visible(&self, chain: &[(Version, Page)]) -> Option<Page> {
+    fn visible(&self, chain: &[(Version, Image)]) -> Option<Image> {
         chain.iter().rfind(|(version, _)| *version <= self.0.version).map(|(_, page)| page.clone())
     }
 }

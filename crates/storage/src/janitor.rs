@@ -21,7 +21,7 @@ impl NodeStorage {
     /// their own checkpoints; the rest have left, and their manifests are read.
     pub async fn sweep_own_log(&self, is_open: impl Fn(CellId) -> bool) -> Result<()> {
         let mut swept = self.swept.lock().await;
-        self.sealed.lock().clear();
+        self.sealed.lock().retain(|_, log| log.is_worth_keeping());
         for cell in self.log.uncovered_cells().into_iter().filter(|&cell| !is_open(cell)) {
             match ManifestChain::load(&self.store, cell).await {
                 Ok(chain) => self.log.cover(cell, chain.covered_version(), 0),
@@ -51,7 +51,9 @@ impl NodeStorage {
             return Ok(true);
         }
         let contents = self.seal(log).await?;
-        for (&cell, records) in &contents.records {
+        // Nothing says which cells need an unreadable batch, and a floor above it would hide its loss from them.
+        contents.damage.as_ref().map_or(Ok(()), |(_, error)| Err(error.clone()))?;
+        for (&cell, (records, _)) in &contents.cells {
             let covered = ManifestChain::load(&self.store, cell).await?.covered_version();
             if records.iter().any(|record| record.version > covered) {
                 return Ok(false);
@@ -59,6 +61,8 @@ impl NodeStorage {
         }
         reader::collect(&self.store, log, contents.end, true).await?;
         swept.dead_logs.insert(log);
+        self.sealed.lock().remove(&log);
+        tracing::info!(%log, "collected the log of a former node");
         Ok(true)
     }
 }

@@ -6,6 +6,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
 
 use bytes::{Buf, BufMut, Bytes};
 use dunlin_proto::{CellId, Epoch, LayerId};
@@ -18,6 +19,9 @@ use crate::store::{Creation, Store};
 
 /// Keeps a layer small enough for one request, and a checkpoint's working memory small.
 pub(crate) const MAX_LAYER_PAGES: usize = if cfg!(test) { 8 } else { 2048 };
+/// What a reader accepts.
+pub(crate) const MAX_INDEX_ENTRIES: u32 = 1 << 20;
+const MAGIC: &[u8; 4] = b"DLYR";
 const FORMAT: u16 = 1;
 const HEADER_BYTES: u64 = 6;
 const ENTRY_BYTES: u64 = 12;
@@ -38,6 +42,8 @@ pub(crate) struct LayerMeta {
 
 pub(crate) struct Layer {
     pub meta: LayerMeta,
+    /// Reads that went to the store.
+    pub misses: AtomicU32,
     path: String,
     index: OnceCell<Vec<Entry>>,
 }
@@ -83,7 +89,12 @@ impl LayerMeta {
 
 impl Layer {
     pub fn new(cell: CellId, meta: LayerMeta) -> Self {
-        Self { path: format!("{}/{}", folder(cell), meta.object_name()), meta, index: OnceCell::new() }
+        Self {
+            path: format!("{}/{}", folder(cell), meta.object_name()),
+            meta,
+            misses: AtomicU32::new(0),
+            index: OnceCell::new(),
+        }
     }
 
     /// Stores pages, which `gather` gives in ascending order. It runs off the async workers.
@@ -101,7 +112,7 @@ impl Layer {
     }
 
     fn encode(cell: CellId, epoch: Epoch, pages: &[(PageNumber, Compressed)]) -> (Self, Bytes) {
-        let mut out = b"DLYR".to_vec();
+        let mut out = MAGIC.to_vec();
         out.put_u16(FORMAT);
         let mut index = Vec::with_capacity(pages.len());
         for (number, Compressed(bytes)) in pages {
@@ -135,6 +146,9 @@ impl Layer {
             if self.meta.format != FORMAT {
                 return Err(Error::newer_format(&self.path, self.meta.format));
             }
+            if !(1..=MAX_INDEX_ENTRIES).contains(&self.meta.page_count) {
+                return Err(Error::damaged(&self.path, "its manifest gives it an impossible size"));
+            }
             let start = u64::from(self.meta.index_offset);
             let bytes =
                 store.read_range(&self.path, start..start + ENTRY_BYTES * u64::from(self.meta.page_count));
@@ -151,11 +165,26 @@ impl Layer {
         let mut index = Vec::new();
         let mut offset = HEADER_BYTES as u32;
         while bytes.has_remaining() {
-            let (number, length, checksum) = (bytes.get_u32(), bytes.get_u32(), bytes.get_u32());
+            let [number, length, checksum] = [(); 3].map(|()| bytes.get_u32());
             index.push(Entry { number, offset, length, checksum });
             offset = offset.checked_add(length)?;
         }
-        (offset == self.meta.index_offset && index.is_sorted_by(|a, b| a.number < b.number)).then_some(index)
+        let span = (index.first()?.number, index.last()?.number);
+        (span == (self.meta.first_page, self.meta.last_page)
+            && offset == self.meta.index_offset
+            && index.is_sorted_by(|a, b| a.number < b.number))
+        .then_some(index)
+    }
+
+    /// Reads the whole object, and checks every byte of it.
+    pub async fn verify(&self, store: &Store) -> Result<()> {
+        let pages = self.read(store, 0..self.index(store).await?.len()).await?;
+        if store.read_range(&self.path, 0..HEADER_BYTES).await?
+            != [&MAGIC[..], &FORMAT.to_be_bytes()].concat()
+        {
+            return Err(Error::damaged(&self.path, "its header is wrong"));
+        }
+        blocking(move || pages.iter().try_for_each(|(_, page)| page.expand().map(drop))).await
     }
 
     /// Reads, in one request, the pages at these places of the index.

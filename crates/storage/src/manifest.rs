@@ -91,13 +91,19 @@ impl ManifestChain {
                     self.cell
                 )));
             }
-            if document::append(store, &folder(self.cell), self.number + 1, &next).await? {
-                (self.number, self.manifest) = (self.number + 1, next);
+            let number = self.number.saturating_add(1);
+            if document::append(store, &folder(self.cell), number, &next).await? {
+                (self.number, self.manifest) = (number, next);
                 return Ok(());
             }
             *self = Self::load(store, self.cell).await?;
         }
         Err(document::contended(&folder(self.cell)))
+    }
+
+    /// The one before stays, so that a listing that races with this always finds something.
+    pub async fn delete_earlier(&self, store: &Store) -> Result<()> {
+        store.delete_below(&folder(self.cell), self.number.saturating_sub(1)).await
     }
 
     /// Every log record of the cell up to this version may be collected.

@@ -17,17 +17,19 @@ pub struct Binding {
 }
 
 #[derive(Serialize, Deserialize)]
-struct Owner {
-    cluster: String,
+pub(crate) struct Owner {
+    pub cluster: String,
 }
 
 /// One entry in a name's series. Without a cell, it is a tombstone.
 #[derive(Serialize, Deserialize)]
-struct NameEntry {
-    cell: Option<CellId>,
+pub(crate) struct NameEntry {
+    pub cell: Option<CellId>,
 }
 
-fn folder(name: &CellName) -> String {
+pub(crate) const OWNER: &str = "cluster";
+
+pub(crate) fn folder(name: &CellName) -> String {
     format!("names/{name}")
 }
 
@@ -35,7 +37,7 @@ impl Store {
     /// Checks that the store is sound, and that it is new or belongs to this cluster.
     pub async fn adopt(&self, cluster: &str) -> Result<()> {
         self.probe().await?;
-        let owner = document::settle(self, "cluster", Owner { cluster: cluster.to_owned() }).await?;
+        let owner = document::settle(self, OWNER, Owner { cluster: cluster.to_owned() }).await?;
         if owner.cluster == cluster {
             return Ok(());
         }
@@ -60,7 +62,7 @@ impl Store {
             }
             let cell = CellId::random();
             ManifestChain::create(self, cell).await?;
-            let number = latest.map_or(0, |(number, _)| number + 1);
+            let number = latest.map_or(0, |(number, _)| number.saturating_add(1));
             if document::append(self, &folder(name), number, &NameEntry { cell: Some(cell) }).await? {
                 return Ok(Binding { cell, stored_epoch: Epoch(0) });
             }
@@ -83,7 +85,8 @@ impl Store {
         if let Some((number, entry)) = document::latest::<NameEntry>(self, &folder(name)).await?
             && entry.cell == Some(cell)
         {
-            document::append(self, &folder(name), number + 1, &NameEntry { cell: None }).await?;
+            document::append(self, &folder(name), number.saturating_add(1), &NameEntry { cell: None })
+                .await?;
         }
         Ok(())
     }

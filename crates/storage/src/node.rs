@@ -3,10 +3,12 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
 
 use dunlin_proto::{CellId, Incarnation, LayerId, v1};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, OnceCell, Semaphore};
+use tokio::time::Instant;
 
 use crate::cache::{self, PageCache};
 use crate::error::{Error, Result};
@@ -15,6 +17,8 @@ use crate::log::Log;
 use crate::log::reader::{self, Contents};
 use crate::page::{self, PAGE_BYTES};
 use crate::store::Store;
+
+const KEEP_SEALED: Duration = Duration::from_secs(15);
 
 /// How much memory pages may take.
 #[derive(Clone, Copy, Debug)]
@@ -38,11 +42,24 @@ pub struct NodeStorage {
     pub(crate) room: Notify,
     /// Signalled when a writer waits for a checkpoint.
     pub(crate) pressure: Notify,
-    /// Dead nodes' logs, read once for all of their cells. Emptied by each sweep.
-    pub(crate) sealed: Mutex<HashMap<Incarnation, Arc<OnceCell<Arc<Contents>>>>>,
+    /// Dead nodes' logs, read once for all of their cells. A sweep drops those that have gone unused.
+    pub(crate) sealed: Mutex<HashMap<Incarnation, SealedLog>>,
     /// Each read of a living node's log holds all of it in memory for a moment.
     pub(crate) peeks: Semaphore,
+    pub(crate) prefetches: Arc<Semaphore>,
     pub(crate) swept: tokio::sync::Mutex<Swept>,
+}
+
+pub(crate) struct SealedLog {
+    contents: Arc<OnceCell<Arc<Contents>>>,
+    last_used: Instant,
+}
+
+impl SealedLog {
+    /// One that was found damaged is read again, in case someone has repaired it.
+    pub fn is_worth_keeping(&self) -> bool {
+        self.last_used.elapsed() < KEEP_SEALED && self.contents.get().is_none_or(|log| log.damage.is_none())
+    }
 }
 
 impl NodeStorage {
@@ -59,6 +76,7 @@ impl NodeStorage {
             pressure: Notify::new(),
             sealed: Mutex::default(),
             peeks: Semaphore::new(2),
+            prefetches: Arc::new(Semaphore::new(2)),
             swept: tokio::sync::Mutex::default(),
         }))
     }
@@ -88,6 +106,11 @@ impl NodeStorage {
     /// Resolves when the log can take no more, which is the end of the incarnation.
     pub async fn failed(&self) -> Error {
         self.log.ended().await
+    }
+
+    /// Why commits are not becoming durable, if they have not been for some seconds.
+    pub fn stall(&self) -> Option<Error> {
+        self.log.stall()
     }
 
     /// Resolves when a writer is waiting for a checkpoint.
@@ -126,7 +149,12 @@ impl NodeStorage {
     }
 
     pub(crate) async fn seal(&self, log: Incarnation) -> Result<Arc<Contents>> {
-        let slot = self.sealed.lock().entry(log).or_default().clone();
+        let slot = {
+            let mut sealed = self.sealed.lock();
+            let contents = sealed.remove(&log).map(|known| known.contents).unwrap_or_default();
+            sealed.insert(log, SealedLog { contents: contents.clone(), last_used: Instant::now() });
+            contents
+        };
         slot.get_or_try_init(|| async { reader::seal(&self.store, log).await.map(Arc::new) }).await.cloned()
     }
 }

@@ -5,32 +5,22 @@ use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use dunlin_proto::{CellId, Epoch, Version, v1};
+use dunlin_proto::{CellId, Epoch, Version};
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::error::{Error, Result};
 use crate::generation::{Generation, Snapshot, View};
 use crate::hot::HotPages;
-use crate::layer::Layer;
 use crate::log::Position;
 use crate::manifest::ManifestChain;
 use crate::node::NodeStorage;
-use crate::page::{self, Page, PageNumber};
+use crate::page::{Page, PageNumber};
+use crate::reading::PagePeer;
 use crate::record::{Record, RecordBuilder};
-use crate::run::Location;
 
-/// A miss during a scan brings in this many pages of its layer, in one request. So does any miss that
-/// goes to an object store, where a request costs far more than its bytes.
-const READ_AHEAD_PAGES: usize = 16;
 /// How long a writer waits for a checkpoint or for the log before it is refused.
 const ROOM_PATIENCE: Duration = Duration::from_secs(30);
-
-/// Another node that may have this cell's pages cached, and is quicker to ask than the store.
-#[async_trait::async_trait]
-pub trait PagePeer: Send + Sync {
-    async fn fetch(&self, request: v1::PageRequest) -> Option<v1::CleanPages>;
-}
 
 pub struct CellPages {
     pub(crate) node: Arc<NodeStorage>,
@@ -43,10 +33,13 @@ pub struct CellPages {
     pub(crate) compaction_paused: AtomicBool,
     pub(crate) hot: HotPages,
     turn: Arc<Semaphore>,
-    peer: Mutex<Option<Arc<dyn PagePeer>>>,
-    reads: AtomicU64,
-    misses: AtomicU64,
-    last_miss: AtomicU32,
+    pub(crate) peer: Mutex<Option<Arc<dyn PagePeer>>>,
+    pub(crate) damage: Mutex<Option<(PageNumber, Error)>>,
+    /// Set while damage keeps the cell from being checkpointed. Its commits would stay in the log for good.
+    pub(crate) redo_failure: Mutex<Option<Error>>,
+    pub(crate) reads: AtomicU64,
+    pub(crate) misses: AtomicU64,
+    pub(crate) last_miss: AtomicU32,
 }
 
 pub(crate) struct State {
@@ -119,6 +112,8 @@ impl CellPages {
             hot: HotPages::default(),
             turn: Arc::new(Semaphore::new(1)),
             peer: Mutex::default(),
+            damage: Mutex::default(),
+            redo_failure: Mutex::default(),
             reads: AtomicU64::new(0),
             misses: AtomicU64::new(0),
             last_miss: AtomicU32::new(0),
@@ -134,81 +129,9 @@ impl CellPages {
         self.state.lock().head.version()
     }
 
-    /// Page reads so far, and how many of them were not served from memory.
-    pub fn reads_and_misses(&self) -> (u64, u64) {
-        (self.reads.load(Ordering::Relaxed), self.misses.load(Ordering::Relaxed))
-    }
-
-    pub fn set_peer(&self, peer: Option<Arc<dyn PagePeer>>) {
-        *self.peer.lock() = peer;
-    }
-
-    /// The page, if it is in memory. Otherwise [`Self::read`] has to fetch it.
-    pub fn read_cached(&self, snapshot: &Snapshot, number: PageNumber) -> Option<Page> {
-        self.reads.fetch_add(1, Ordering::Relaxed);
-        self.hot.note(number);
-        self.in_memory(snapshot, number)
-    }
-
-    fn in_memory(&self, snapshot: &Snapshot, number: PageNumber) -> Option<Page> {
-        snapshot.above_layers(number).or_else(|| match snapshot.0.generation.runs.locate(number) {
-            Location::Hole => Some(page::hole()),
-            Location::In(layer, _) => self.node.cache.get(&(layer.meta.id, number)),
-            Location::Behind(_) => None,
-        })
-    }
-
-    pub async fn read(&self, snapshot: &Snapshot, number: PageNumber) -> Result<Page> {
-        // Each round loads one more run's index, so this ends.
-        loop {
-            if let Some(page) = self.in_memory(snapshot, number) {
-                return Ok(page);
-            }
-            match snapshot.0.generation.runs.locate(number) {
-                Location::Hole => return Ok(page::hole()),
-                Location::In(layer, place) => return self.fetch(layer, place).await,
-                Location::Behind(layer) => layer.index(&self.node.store).await?,
-            };
-        }
-    }
-
-    async fn fetch(&self, layer: &Layer, place: usize) -> Result<Page> {
-        self.misses.fetch_add(1, Ordering::Relaxed);
-        let (cache, id) = (&self.node.cache, layer.meta.id);
-        let index = layer.index(&self.node.store).await?;
-        let wanted = index[place].number;
-        let is_scan = wanted.wrapping_sub(self.last_miss.swap(wanted, Ordering::Relaxed)) as usize
-            <= 2 * READ_AHEAD_PAGES;
-        let near = place..index.len().min(place + if is_scan { READ_AHEAD_PAGES } else { 1 });
-
-        let peer = self.peer.lock().clone();
-        if let Some(peer) = peer {
-            let numbers = index[near.clone()].iter().map(|entry| entry.number);
-            let numbers = numbers.filter(|&number| !cache.contains_key(&(id, number))).collect();
-            if let Some(parcel) = peer.fetch(v1::PageRequest { layer: id.to_bytes(), numbers }).await
-                && self.node.accept_pages(&parcel).is_ok()
-                && let Some(page) = cache.get(&(id, wanted))
-            {
-                return Ok(page);
-            }
-        }
-        let is_cheap = is_scan || self.node.store.volume().is_some();
-        let start = if is_cheap { place } else { place - place % READ_AHEAD_PAGES };
-        let end = if is_cheap { near.end } else { index.len().min(start + READ_AHEAD_PAGES) };
-        let stored = layer.read(&self.node.store, start..end).await?;
-        for (number, compressed) in &stored {
-            if *number != wanted && !cache.contains_key(&(id, *number)) {
-                cache.insert((id, *number), compressed.expand()?);
-            }
-        }
-        let page = stored[place - start].1.expand()?;
-        cache.insert((id, wanted), page.clone());
-        Ok(page)
-    }
-
     /// The turn, if nobody has it or waits for it, and there is room to write.
     pub fn try_turn(&self) -> Option<Turn> {
-        self.inherit_turn().filter(|_| self.has_room())
+        self.inherit_turn().filter(|_| self.has_room() && self.redo_failure.lock().is_none())
     }
 
     /// The turn, for a transaction that had it on another node, and so cannot be asked to wait for room.
@@ -217,6 +140,7 @@ impl CellPages {
     }
 
     pub async fn turn(&self) -> Result<Turn> {
+        self.redo_failure.lock().clone().map_or(Ok(()), Err)?;
         let permit = self.turn.clone().acquire_owned().await.map_err(|_| self.released())?;
         let room = async {
             loop {
@@ -225,14 +149,18 @@ impl CellPages {
                     return Ok(Turn { _permit: permit });
                 }
                 if !self.node.log.has_room() {
-                    self.node.log.flush().await?;
+                    self.node.log.stall().map_or(Ok(()), Err)?;
+                    tokio::time::timeout(Duration::from_secs(1), self.node.log.flush())
+                        .await
+                        .unwrap_or(Ok(()))?;
                     continue;
                 }
                 self.node.pressure.notify_one();
                 made.await;
             }
         };
-        let late = |_| Error::Unavailable("it is not taking writes as fast as they come".into());
+        let too_slow = || Error::Unavailable("it is not taking writes as fast as they come".into());
+        let late = |_| self.damage().unwrap_or_else(too_slow);
         tokio::time::timeout(ROOM_PATIENCE, room).await.map_err(late)?
     }
 

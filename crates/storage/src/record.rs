@@ -123,13 +123,13 @@ fn take_change(input: &mut Bytes) -> Option<(PageNumber, Change)> {
 }
 
 impl Change {
-    pub fn apply(self, page: &mut Page) {
+    pub fn apply(&self, page: &mut Page) {
         match self {
-            Self::Whole(whole) => *page = whole,
+            Self::Whole(whole) => *page = whole.clone(),
             Self::Runs(runs) => {
                 let page = Arc::make_mut(page);
                 for (offset, bytes) in runs {
-                    page[offset..offset + bytes.len()].copy_from_slice(&bytes);
+                    page[*offset..offset + bytes.len()].copy_from_slice(bytes);
                 }
             }
         }

@@ -75,6 +75,15 @@ impl Runs {
         Location::Hole
     }
 
+    /// Whether `layer` has the page's latest image, as far as the loaded indexes tell.
+    pub fn is_latest_in(&self, layer: &Layer, number: PageNumber) -> bool {
+        match self.locate(number) {
+            Location::In(found, _) => found.meta.id == layer.meta.id,
+            Location::Behind(_) => true,
+            Location::Hole => false,
+        }
+    }
+
     pub async fn load_indexes(&self, store: &Store) -> Result<()> {
         let layers: Vec<_> = self.layers().cloned().collect();
         futures::stream::iter(layers)

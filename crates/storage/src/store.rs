@@ -6,32 +6,34 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use backon::{ExponentialBuilder, Retryable};
+use backon::{BackoffBuilder, ExponentialBuilder};
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt};
-use object_store::aws::AmazonS3Builder;
 use object_store::local::LocalFileSystem;
 use object_store::path::Path;
-use object_store::prefix::PrefixStore;
-use object_store::{ClientOptions, GetOptions, ObjectStore, PutMode, RetryConfig};
+use object_store::{GetOptions, GetResult, ObjectStore, PutMode};
+use tokio::sync::Semaphore;
+use tokio::time::{Instant, timeout};
 
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, blocking};
 
-const REQUEST_TIMEOUT: Duration = Duration::from_secs(20);
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
+/// A first try is given up soon, since the next may find a better connection. Each one after a timeout
+/// gets twice as long, so that a slow store is still usable.
+const FIRST_TIMEOUT: Duration = Duration::from_secs(3);
+const SLOWEST_BYTES_PER_SECOND: f64 = 2e6;
+/// Above the largest batch.
+const MAX_OBJECT_BYTES: u64 = 1 << 30;
+const MAX_RETRIES: usize = 5;
+/// No further try begins after this long.
+const RETRY_PATIENCE: Duration = Duration::from_secs(20);
 /// Within what every store takes in one request.
 const DELETES_PER_REQUEST: usize = 256;
 /// Requests that one bulk operation has in flight.
 pub(crate) const CONCURRENCY: usize = 16;
-
-/// S3 credentials come from the usual `AWS_*` variables, or from workload identity.
-#[derive(Clone, Default)]
-pub struct StoreConfig {
-    /// `s3://bucket/prefix`, `file:///directory`, or a plain path.
-    pub url: String,
-    pub endpoint: Option<String>,
-    pub region: Option<String>,
-}
+/// Requests that a node has in flight, besides those of its log.
+const MAX_REQUESTS: usize = 96;
+/// A file that is still being staged after this long was left by a writer that died.
+const ABANDONED_AFTER: Duration = Duration::from_secs(3600);
 
 #[derive(Clone)]
 pub struct Store {
@@ -39,6 +41,7 @@ pub struct Store {
     /// Set when the store is a directory, where logs are appended to and not made of objects.
     directory: Option<PathBuf>,
     requests: Arc<AtomicU64>,
+    slots: Arc<Semaphore>,
 }
 
 /// The result of create-if-absent.
@@ -51,19 +54,6 @@ pub(crate) enum Creation {
 }
 
 impl Store {
-    /// For S3, the process must have installed a `rustls` crypto provider.
-    pub fn open(config: &StoreConfig) -> Result<Self> {
-        let refuse = |why: &dyn std::fmt::Display| Error::Refused(format!("store {:?}: {why}", config.url));
-        match config.url.split_once("://") {
-            None => Self::directory(config.url.as_ref()).map_err(|error| refuse(&error)),
-            Some(("file", path)) => Self::directory(path.as_ref()).map_err(|error| refuse(&error)),
-            Some(("s3", rest)) => Self::s3(config, rest).map_err(|error| refuse(&error)),
-            Some((scheme, _)) => {
-                Err(refuse(&format!("{scheme}:// is not supported; use s3:// or a directory")))
-            }
-        }
-    }
-
     pub fn directory(path: &std::path::Path) -> Result<Self> {
         std::fs::create_dir_all(path)?;
         let objects = LocalFileSystem::new_with_prefix(path)?.with_fsync(true);
@@ -71,32 +61,22 @@ impl Store {
     }
 
     pub fn over(objects: Arc<dyn ObjectStore>) -> Self {
-        Self { objects, directory: None, requests: Arc::default() }
+        Self {
+            objects,
+            directory: None,
+            requests: Arc::default(),
+            slots: Arc::new(Semaphore::new(MAX_REQUESTS)),
+        }
     }
 
-    fn s3(config: &StoreConfig, location: &str) -> Result<Self, Box<dyn std::error::Error>> {
-        let (bucket, prefix) = location.split_once('/').unwrap_or((location, ""));
-        if bucket.is_empty() {
-            return Err("it names no bucket".into());
-        }
-        let client = ClientOptions::new()
-            .with_allow_http(config.endpoint.as_ref().is_some_and(|url| url.starts_with("http://")))
-            .with_timeout(REQUEST_TIMEOUT)
-            .with_connect_timeout(CONNECT_TIMEOUT);
-        let mut builder = AmazonS3Builder::from_env()
-            .with_bucket_name(bucket)
-            .with_client_options(client)
-            .with_retry(RetryConfig { max_retries: 0, ..RetryConfig::default() });
-        if let Some(endpoint) = &config.endpoint {
-            if !url::Url::parse(endpoint).is_ok_and(|url| matches!(url.scheme(), "http" | "https")) {
-                return Err(format!("the endpoint {endpoint:?} is not an http:// or https:// URL").into());
-            }
-            builder = builder.with_endpoint(endpoint);
-        }
-        if let Some(region) = &config.region {
-            builder = builder.with_region(region);
-        }
-        Ok(Self::over(Arc::new(PrefixStore::new(builder.build()?, Path::parse(prefix)?))))
+    /// A handle whose requests do not queue behind those of this one.
+    pub(crate) fn own_lane(&self) -> Self {
+        Self { slots: Arc::new(Semaphore::new(MAX_REQUESTS)), ..self.clone() }
+    }
+
+    /// The same, and they are not counted with this one's.
+    pub(crate) fn apart(&self) -> Self {
+        Self { requests: Arc::default(), ..self.own_lane() }
     }
 
     /// Requests made so far, retries included. Appends to a log on a volume are not requests.
@@ -117,14 +97,14 @@ impl Store {
         match second {
             Creation::Lost { existing } if existing == "first" => Ok(()),
             _ => Err(Error::Refused(
-                "the store does not honour create-if-absent (If-None-Match), which fencing depends on".into(),
+                "the store does not honour create-if-absent, which fencing depends on".into(),
             )),
         }
     }
 
     pub(crate) async fn create(&self, path: &str, bytes: Bytes) -> Result<Creation> {
         let location = Path::from(path);
-        self.retrying(|| async {
+        self.retrying(bytes.len() as u64, || async {
             match self.objects.put_opts(&location, bytes.clone().into(), PutMode::Create.into()).await {
                 Ok(_) => Ok(Creation::Won),
                 Err(object_store::Error::AlreadyExists { .. }) => match self.get(&location, None).await? {
@@ -141,33 +121,76 @@ impl Store {
 
     pub(crate) async fn read(&self, path: &str) -> Result<Option<Bytes>> {
         let location = Path::from(path);
-        self.retrying(|| self.get(&location, None)).await
+        // Its size is known only once the answer begins, so the rest has a limit of its own, for each piece.
+        let read = || async {
+            let found =
+                timeout(2 * FIRST_TIMEOUT, self.begin_get(&location, None)).await.map_err(silent)??;
+            let Some(found) = found else { return Ok(None) };
+            let (mut pieces, mut bytes) = (found.into_stream(), Vec::new());
+            while let Some(piece) = timeout(2 * FIRST_TIMEOUT, pieces.try_next()).await.map_err(silent)?? {
+                bytes.extend_from_slice(&piece);
+            }
+            Ok(Some(bytes.into()))
+        };
+        match self.volume() {
+            Some(_) => self.retrying(0, || self.get(&location, None)).await,
+            None => self.retrying(MAX_OBJECT_BYTES, read).await,
+        }
     }
 
     /// Reads part of an object that has to exist.
     pub(crate) async fn read_range(&self, path: &str, range: Range<u64>) -> Result<Bytes> {
         let location = Path::from(path);
-        match self.retrying(|| self.get(&location, Some(range.clone()))).await? {
-            Some(bytes) if bytes.len() as u64 == range.end - range.start => Ok(bytes),
-            Some(_) => Err(Error::damaged(path, "it is shorter than was written")),
+        let (length, too_short) =
+            (range.end - range.start, || Error::damaged(path, "it is shorter than was written"));
+        if length == 0 {
+            return Ok(Bytes::new());
+        }
+        let read = || async {
+            let result = self.get(&location, Some(range.clone())).await;
+            // Stores refuse a range that begins past the end, each in its own words.
+            if result.is_err() && self.size(&location).await.is_ok_and(|size| size < range.end) {
+                return Err(too_short());
+            }
+            result
+        };
+        match self.retrying(length, read).await? {
+            Some(bytes) if bytes.len() as u64 == length => Ok(bytes),
+            Some(_) => Err(too_short()),
             None => Err(Error::damaged(path, "it is missing")),
         }
     }
 
+    async fn size(&self, location: &Path) -> Result<u64> {
+        Ok(self
+            .objects
+            .get_opts(location, GetOptions { head: true, ..GetOptions::default() })
+            .await?
+            .meta
+            .size)
+    }
+
     async fn get(&self, location: &Path, range: Option<Range<u64>>) -> Result<Option<Bytes>> {
+        match self.begin_get(location, range).await? {
+            Some(found) => Ok(Some(found.bytes().await?)),
+            None => Ok(None),
+        }
+    }
+
+    async fn begin_get(&self, location: &Path, range: Option<Range<u64>>) -> Result<Option<GetResult>> {
         let options = GetOptions { range: range.map(Into::into), ..GetOptions::default() };
         match self.objects.get_opts(location, options).await {
-            Ok(found) => Ok(Some(found.bytes().await?)),
             Err(object_store::Error::NotFound { .. }) => Ok(None),
-            Err(error) => Err(error.into()),
+            result => Ok(Some(result?)),
         }
     }
 
     /// The names of the objects and folders directly in a folder.
     pub(crate) async fn list(&self, folder: &str) -> Result<Vec<String>> {
         let location = Path::from(folder);
-        let listing =
-            self.retrying(|| async { Ok(self.objects.list_with_delimiter(Some(&location)).await?) }).await?;
+        let listing = self
+            .retrying(0, || async { Ok(self.objects.list_with_delimiter(Some(&location)).await?) })
+            .await?;
         let paths = listing.objects.iter().map(|object| &object.location).chain(&listing.common_prefixes);
         Ok(paths.filter_map(|path| path.filename().map(str::to_owned)).collect())
     }
@@ -175,15 +198,16 @@ impl Store {
     /// The numbers of the objects in a folder that are named by [`numbered`], in order.
     pub(crate) async fn list_numbers(&self, folder: &str) -> Result<Vec<u64>> {
         let mut numbers: Vec<u64> =
-            self.list(folder).await?.iter().filter_map(|name| name.parse().ok()).collect();
+            self.list(folder).await?.iter().filter_map(|name| number_of(name)).collect();
         numbers.sort_unstable();
+        numbers.dedup();
         Ok(numbers)
     }
 
     pub(crate) async fn delete(&self, paths: impl IntoIterator<Item = String>) -> Result<()> {
         let locations: Vec<Path> = paths.into_iter().map(Path::from).collect();
         for chunk in locations.chunks(DELETES_PER_REQUEST) {
-            self.retrying(|| {
+            self.retrying(0, || {
                 let results =
                     self.objects.delete_stream(futures::stream::iter(chunk.to_vec()).map(Ok).boxed());
                 let results = results.map(|result| match result {
@@ -199,28 +223,78 @@ impl Store {
 
     /// Deletes the numbered objects of a folder that lie below `keep_from`.
     pub(crate) async fn delete_below(&self, folder: &str, keep_from: u64) -> Result<()> {
-        let mut numbers = self.list_numbers(folder).await?;
-        numbers.retain(|&number| number < keep_from);
-        self.delete(numbers.into_iter().map(|number| numbered(folder, number))).await
+        self.delete_numbered(folder, |number| number < keep_from).await
     }
 
-    async fn retrying<T, F: Future<Output = Result<T>>>(&self, mut request: impl FnMut() -> F) -> Result<T> {
-        let backoff = ExponentialBuilder::new()
-            .with_min_delay(Duration::from_millis(20))
-            .with_max_times(5)
-            .with_jitter();
-        let counted = || {
-            self.requests.fetch_add(1, Ordering::Relaxed);
-            request()
-        };
-        counted
-            .retry(backoff)
-            .notify(|error, _| tracing::debug!(%error, "trying a store request again"))
-            .await
+    pub(crate) async fn delete_numbered(&self, folder: &str, is_doomed: impl Fn(u64) -> bool) -> Result<()> {
+        let mut names = self.list(folder).await?;
+        names.retain(|name| number_of(name).is_some_and(&is_doomed));
+        self.delete(names.iter().map(|name| format!("{folder}/{name}"))).await
     }
+
+    /// On a volume an object is written as `<name>#<n>` and then linked. No listing shows such a file.
+    pub(crate) async fn delete_abandoned(&self, folder: &str) -> Result<()> {
+        let Some(folder) = self.volume().map(|root| root.join(folder)) else { return Ok(()) };
+        let is_old = |file: &std::fs::DirEntry| {
+            Some(file.metadata().ok()?.modified().ok()?.elapsed().ok()? > ABANDONED_AFTER)
+        };
+        blocking(move || {
+            let files = std::fs::read_dir(folder).into_iter().flatten().flatten();
+            let staged = files.filter(|file| file.file_name().as_encoded_bytes().contains(&b'#'));
+            Ok(staged
+                .filter(|file| is_old(file) == Some(true))
+                .try_for_each(|file| std::fs::remove_file(file.path()))?)
+        })
+        .await
+    }
+
+    /// `bytes` is how much the request carries, as far as that is known.
+    async fn retrying<T, F: Future<Output = Result<T>>>(
+        &self,
+        bytes: u64,
+        mut request: impl FnMut() -> F,
+    ) -> Result<T> {
+        let pauses =
+            ExponentialBuilder::new().with_min_delay(Duration::from_millis(20)).with_max_times(MAX_RETRIES);
+        let mut pauses = pauses.with_jitter().with_jitter_seed(rand::random()).build();
+        let mut allowed = FIRST_TIMEOUT + time_to_send(bytes);
+        let queued = |_| Error::Unavailable("too many requests are waiting for it".into());
+        let _slot = timeout(RETRY_PATIENCE, self.slots.acquire()).await.map_err(queued)?;
+        let started = Instant::now();
+        loop {
+            self.requests.fetch_add(1, Ordering::Relaxed);
+            let error = match timeout(allowed, request()).await {
+                Ok(Err(error @ Error::Unavailable(_))) => error,
+                Ok(result) => return result,
+                Err(_) => {
+                    allowed *= 2;
+                    Error::Unavailable(format!("no answer in {} s", started.elapsed().as_secs()))
+                }
+            };
+            let Some(pause) = pauses.next().filter(|_| started.elapsed() < RETRY_PATIENCE) else {
+                return Err(error);
+            };
+            tracing::debug!(%error, "trying a store request again");
+            tokio::time::sleep(pause).await;
+        }
+    }
+}
+
+/// At the lowest rate that is put up with.
+pub(crate) fn time_to_send(bytes: u64) -> Duration {
+    Duration::from_secs_f64(bytes as f64 / SLOWEST_BYTES_PER_SECOND)
+}
+
+fn silent(_: tokio::time::error::Elapsed) -> Error {
+    Error::Unavailable("it has stopped answering".into())
 }
 
 /// Pads the number, so that a listing is in order.
 pub(crate) fn numbered(folder: &str, number: u64) -> String {
     format!("{folder}/{number:020}")
+}
+
+/// A document's copy has its number too.
+fn number_of(name: &str) -> Option<u64> {
+    name.strip_suffix(crate::document::COPY).unwrap_or(name).parse().ok()
 }

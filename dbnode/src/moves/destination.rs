@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
 use dunlin_catalog::{CellRecord, Stored};
@@ -13,7 +13,7 @@ use dunlin_proto::v1::{CleanPages, Offer, PageRequest, Parcel, Receipt, Round, S
 use dunlin_proto::{CellName, MoveId, crash_point};
 use dunlin_storage::Arrival;
 use tokio::sync::mpsc;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status, Streaming};
 
@@ -124,7 +124,9 @@ impl Incoming {
         let record = timeout(VIEW_PATIENCE, announced).await.context("the catalog shows no such move")?;
         let arrival = Arrival::new(node.storage.clone(), record.id, record.epoch.next());
         if !offer.fetch_address.is_empty() {
-            arrival.pages().set_peer(Some(Arc::new(SourcePeer::connect(&offer.fetch_address).await?)));
+            arrival
+                .pages()
+                .set_peer(Some(Arc::new(SourcePeer::connect(&node.network, &offer.fetch_address).await?)));
         }
         Ok(Self { name, id, record, arrival, images: Vec::new(), sessions: HashMap::new() })
     }

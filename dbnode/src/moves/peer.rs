@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use dunlin_proto::transport;
+use dunlin_proto::transport::Network;
 use dunlin_proto::v1::moves_client::MovesClient;
 use dunlin_proto::v1::{CleanPages, PageRequest};
 use dunlin_storage::PagePeer;
@@ -21,8 +21,8 @@ pub(super) struct SourcePeer {
 
 impl SourcePeer {
     /// A connection of its own, so that a miss does not queue behind the background copy.
-    pub async fn connect(address: &str) -> anyhow::Result<Self> {
-        let client = MovesClient::new(transport::connect(address).await?);
+    pub async fn connect(network: &Network, address: &str) -> anyhow::Result<Self> {
+        let client = MovesClient::new(network.connect(address).await?);
         Ok(Self { client, free_at: Mutex::new(Some(Instant::now())) })
     }
 }

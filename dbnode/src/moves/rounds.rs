@@ -2,13 +2,14 @@
 
 use std::collections::{HashMap, HashSet};
 use std::sync::{Arc, Weak};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use dunlin_catalog::{MoveIntent, MoveStep};
 use dunlin_engine::{Export, Exported, Immovable};
 use dunlin_proto::v1::parcel::Kind;
 use dunlin_proto::v1::{Receipt, Round, SessionRef};
 use dunlin_storage::{CacheWalk, CellPages, Departure};
+use tokio::time::Instant;
 
 use super::report::Reporter;
 use super::wire::Wire;
@@ -94,9 +95,9 @@ impl<'a> Rounds<'a> {
         pages: Arc<CellPages>,
         intent: &'a MoveIntent,
         log_position: u64,
-    ) -> Self {
-        let departure = Departure::begin(pages).await;
-        Self {
+    ) -> anyhow::Result<Self> {
+        let departure = Departure::begin(pages).await?;
+        Ok(Self {
             cell,
             intent,
             log_position,
@@ -104,7 +105,7 @@ impl<'a> Rounds<'a> {
             exported: HashMap::new(),
             checkpointed_at: Instant::now(),
             paced_by: None,
-        }
+        })
     }
 
     pub async fn name_destination(&mut self, wire: &mut Wire<'_>) -> anyhow::Result<()> {

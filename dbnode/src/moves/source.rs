@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, anyhow, bail, ensure};
 use dunlin_catalog::{MoveIntent, MoveReport, MoveStep, State, Strategy};
@@ -12,7 +12,7 @@ use dunlin_proto::v1::reply::End;
 use dunlin_proto::v1::{Offer, Redirect, Reply, Round};
 use dunlin_storage::{CacheWalk, CellPages};
 use tokio::sync::OwnedRwLockWriteGuard;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
 use super::report::Reporter;
 use super::rounds::{self, Rounds};
@@ -116,13 +116,18 @@ impl Source<'_> {
             return self.conclude(hold, handed.map_err(Into::into)).await;
         }
         let (pages, mut wire, log_position) = self.unless_called_off(self.offer()).await?;
+        if pages.should_checkpoint_before_leaving(self.intent.to) {
+            self.unless_called_off(async { Ok(pages.checkpoint().await?) }).await?;
+        }
         let mut walk = CacheWalk::new(pages.clone());
         if self.strategy == Strategy::IterativeCopy {
             self.unless_called_off(rounds::copy_cache(self.node, &mut walk, &mut wire, &self.reporter))
                 .await?;
         }
         crash_point::reach("move-cache-copied").await;
-        let mut rounds = Rounds::begin(self.cell, pages.clone(), self.intent, log_position).await;
+        let mut rounds = self
+            .unless_called_off(Rounds::begin(self.cell, pages.clone(), self.intent, log_position))
+            .await?;
         if self.strategy == Strategy::IterativeCopy {
             // A checkpoint that was under way has put its pages in new layers since the last pass.
             self.unless_called_off(rounds::copy_cache(self.node, &mut walk, &mut wire, &self.reporter))
@@ -165,7 +170,7 @@ impl Source<'_> {
         ensure!(phase.admit().is_ok(), "the cell is closed");
         let pages = self.cell.wake(self.node).await?;
         drop(phase);
-        let mut wire = Wire::connect(&self.address, &self.reporter).await?;
+        let mut wire = Wire::connect(&self.node.network, &self.address, &self.reporter).await?;
         let offer = Offer {
             cell_name: self.cell.name.to_string(),
             move_id: self.intent.id.to_bytes(),

@@ -1,7 +1,7 @@
 //! The source's end of the stream to the destination.
 
 use anyhow::{Context, anyhow};
-use dunlin_proto::transport;
+use dunlin_proto::transport::Network;
 use dunlin_proto::v1::moves_client::MovesClient;
 use dunlin_proto::v1::{Parcel, Receipt, parcel};
 use prost::Message;
@@ -24,8 +24,8 @@ fn failed(status: tonic::Status) -> anyhow::Error {
 }
 
 impl<'a> Wire<'a> {
-    pub async fn connect(address: &str, reporter: &'a Reporter) -> anyhow::Result<Self> {
-        let channel = transport::connect(address).await.context("cannot reach the destination")?;
+    pub async fn connect(network: &Network, address: &str, reporter: &'a Reporter) -> anyhow::Result<Self> {
+        let channel = network.connect(address).await.context("cannot reach the destination")?;
         let (parcels, queue) = mpsc::channel(QUEUED_PARCELS);
         let receipts =
             MovesClient::new(channel).transfer(ReceiverStream::new(queue)).await.map_err(failed)?;

@@ -3,6 +3,7 @@
 //! The tests share one Helm release, which some of them change, so they run one at a time.
 
 mod clients;
+mod failures;
 mod lifecycle;
 mod main_job;
 mod migrations;

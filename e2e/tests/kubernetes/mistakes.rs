@@ -25,7 +25,8 @@ async fn mistakes_are_named_and_other_tenants_go_on() {
         (cell_manifest("a.b", "clusterRef: {name: main}"), "lower-case letters, digits and dashes"),
         (cell_manifest("globex", "clusterRef: {name: other}"), "clusterRef cannot be changed"),
         (cluster("c", "storage: {}"), "exactly one of url and volumeClaim"),
-        (cluster("c", "storage: {url: 'gs://b'}"), "must look like s3://"),
+        (cluster("c", "storage: {url: 'ftp://b'}"), "must look like s3://"),
+        (cluster("c", "storage: {url: 'az://b'}"), "set account with an az:// url"),
         (cluster("c", "nodes: 99999999999, storage: {volumeClaim: v}"), "spec.nodes"),
         (
             cluster("c", "storage: {volumeClaim: v}, autoscaling: {minNodes: 11}"),
@@ -101,6 +102,9 @@ async fn mistakes_are_named_and_other_tenants_go_on() {
         assert!(message.contains(cause), "{object}: {message}");
     }
 
+    namespace
+        .until("dcl/far", "{.status.conditions[2].type}={.status.conditions[2].status}", "StoreHealthy=False")
+        .await;
     namespace
         .apply(&cell_manifest(
             "healthy",

@@ -1,10 +1,10 @@
 //! A move is cut short at each of its steps, by the death of each process that has a part in it.
 
 use anyhow::ensure;
-use dunlin_rig::{Etcd, Loss, Process, Proxy, Signal, connect, eventually, free_port, metric, run};
+use dunlin_rig::{Etcd, Loss, Proxy, Signal, connect, eventually, free_port, metric, run};
 
 use crate::bank::{self, Tellers};
-use crate::system::{STRATEGIES, System};
+use crate::system::{STRATEGIES, Server, System, through_gateway};
 
 /// In order, but for a stop-and-copy, which names its destination during the hold.
 const POINTS: [&str; 9] = [
@@ -30,12 +30,6 @@ enum Victim {
     Master,
 }
 
-struct Server {
-    arguments: Vec<String>,
-    metrics: String,
-    process: Process,
-}
-
 /// Two nodes, a gateway and a master that can each be killed alone.
 struct Apart {
     system: System,
@@ -44,37 +38,26 @@ struct Apart {
     uri: String,
 }
 
-impl Server {
-    fn start(system: &System, words: &str) -> Self {
-        let metrics = format!("127.0.0.1:{}", free_port().unwrap());
-        let etcd = system.etcd.as_ref().unwrap().url();
-        let words = format!("{words} --etcd={etcd} --catalog=apart --metrics-listen={metrics}");
-        let arguments: Vec<String> = words.split(' ').map(str::to_owned).collect();
-        Self { process: system.start_beside(&arguments).unwrap(), arguments, metrics }
-    }
-
-    async fn kill_and_start(&mut self, system: &System) {
-        self.process.end(Signal::KILL).await.unwrap();
-        self.process = system.start_beside(&self.arguments).unwrap();
-    }
-}
-
 impl Apart {
     async fn start() -> Self {
-        let system = System::with_etcd(&["--nodes=1", "--catalog=apart"]).await;
-        let store = system.dir().join("store").display().to_string();
+        let system = System::only_master(1, &[]).await;
+        let (etcd, store) =
+            (system.etcd.as_ref().unwrap().url(), system.dir().join("store").display().to_string());
         let nodes = NODES.map(|name| {
             Server::start(
                 &system,
-                &format!("dbnode --name={name} --cluster=dev --store={store} --listen=127.0.0.1:0"),
+                &format!(
+                    "dbnode --name={name} --cluster=dev --store={store} --listen=127.0.0.1:0 --etcd={etcd}"
+                ),
+                None,
             )
         });
-        let address = format!("127.0.0.1:{}", free_port().unwrap());
-        let gateway = Server::start(&system, &format!("gateway --listen={address}"));
-        let uri = format!("{}@{address}/acme", bank::open(&system, "acme").await.split_once('@').unwrap().0);
-        let apart = Self { system, nodes, gateway, uri };
-        eventually("a drain", async || apart.system.ask("node drain dev-0").await).await.unwrap();
-        apart
+        let port = free_port().unwrap();
+        let gateway =
+            Server::start(&system, &format!("gateway --listen=127.0.0.1:{port} --etcd={etcd}"), None);
+        system.until_serving(&NODES).await;
+        let uri = through_gateway(&bank::open(&system, "acme").await, port);
+        Self { system, nodes, gateway, uri }
     }
 
     /// Waits until everything is up and exactly one node has the cell. Returns which.
@@ -179,7 +162,7 @@ async fn the_master_dies_and_that_costs_clients_nothing() {
 #[tokio::test(flavor = "multi_thread")]
 async fn the_hand_overs_transaction_or_its_reply_is_lost_and_that_costs_clients_nothing() {
     let etcd = Etcd::start().await.unwrap();
-    let proxy = Proxy::start(etcd.port).await.unwrap();
+    let proxy = Proxy::start(etcd.ports()[0]).await.unwrap();
     let system = System::embedded(&["--etcd", &proxy.url()]).await;
     let tellers = Tellers::start(&bank::open(&system, "acme").await, 4).await;
     for strategy in STRATEGIES {

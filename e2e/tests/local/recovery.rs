@@ -1,13 +1,13 @@
-//! Nodes and etcd fail, and every acknowledged commit stays.
+//! Nodes fail, and every acknowledged commit stays.
 
 use anyhow::ensure;
-use dunlin_rig::{Process, S3, Signal, connect, eventually};
+use dunlin_rig::{Azure, Process, S3, Signal, connect, eventually};
 
 use crate::bank::{self, Tellers};
 use crate::system::{STRATEGIES, System, sql};
 
 /// What a client may hear when its node dies: rolled back, or outcome unknown.
-fn assert_only_honest_errors(errors: Vec<String>) {
+pub fn assert_only_honest_errors(errors: Vec<String>) {
     assert!(errors.iter().all(|code| code == "40001" || code == "08007"), "{errors:?}");
 }
 
@@ -22,13 +22,7 @@ async fn survive_kills(store_flags: &[&str]) {
             system.signal_node(node, Signal::KILL).await.unwrap();
         }
         tellers.progress().await;
-        let both_are_back = async || {
-            for node in ["dev-0", "dev-1"] {
-                dunlin_rig::metric(&system.node_metrics(node).await?, "dunlin_node_cells", "").await?;
-            }
-            Ok(())
-        };
-        eventually("the nodes", both_are_back).await.unwrap();
+        system.until_serving(&["dev-0", "dev-1"]).await;
     }
     assert_only_honest_errors(tellers.finish().await);
 
@@ -57,6 +51,12 @@ async fn killed_nodes_lose_nothing_on_s3() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn killed_nodes_lose_nothing_on_azure() {
+    let azure = Azure::start().await.unwrap();
+    survive_kills(&["--store", "az://dunlin/cells", "--store-endpoint", &azure.endpoint]).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_node_frozen_past_its_lease_is_replaced_and_joins_again() {
     let system = System::with_etcd(&[]).await;
     let uri = bank::open(&system, "acme").await;
@@ -81,22 +81,4 @@ async fn a_node_frozen_past_its_lease_is_replaced_and_joins_again() {
         .unwrap();
     assert_eq!(system.node("dev-0").await.unwrap()["pid"], frozen);
     assert_only_honest_errors(tellers.finish().await);
-}
-
-#[tokio::test(flavor = "multi_thread")]
-async fn without_etcd_replies_are_held_and_then_clients_go_on_with_no_error() {
-    let mut system = System::with_etcd(&[]).await;
-    let uri = bank::open(&system, "acme").await;
-    let (tellers, reader) = (Tellers::start(&uri, 4).await, connect(&uri).await.unwrap());
-    system.etcd.as_mut().unwrap().kill().await.unwrap();
-    let is_held = async || {
-        let answer = tokio::time::timeout(std::time::Duration::from_secs(1), sql(&reader, "SELECT 1")).await;
-        ensure!(answer.is_err(), "the node still answers");
-        Ok(())
-    };
-    eventually("the node to stop trusting its lease", is_held).await.unwrap();
-    system.etcd.as_mut().unwrap().start_again().await.unwrap();
-    tellers.progress().await;
-    assert_eq!(system.move_cell("acme", "auto").await["from"], "dev-0");
-    tellers.finish_without_errors().await;
 }

@@ -4,8 +4,9 @@ use std::ops::{Deref, DerefMut};
 use std::path::PathBuf;
 
 use anyhow::ensure;
-use dunlin_rig::{Dev, Etcd, eventually};
+use dunlin_rig::{Dev, Etcd, Process, Signal, eventually, free_port, metric};
 use serde_json::Value;
+use tokio::process::Command;
 use tokio_postgres::{Client, SimpleQueryMessage};
 
 pub const STRATEGIES: [&str; 3] = ["iterative-copy", "cache-fetch", "stop-and-copy"];
@@ -48,8 +49,29 @@ impl System {
 
     /// A process for each node, and etcd.
     pub async fn with_etcd(flags: &[&str]) -> Self {
-        let etcd = Etcd::start().await.unwrap();
+        Self::with_members(1, flags).await
+    }
+
+    pub async fn with_members(members: usize, flags: &[&str]) -> Self {
+        let etcd = Etcd::with_members(members).await.unwrap();
         Self { dev: Self::embedded(&[&["--etcd", &etcd.url()], flags].concat()).await.dev, etcd: Some(etcd) }
+    }
+
+    /// The master and a gateway, for nodes that are started as [`Server`]s.
+    pub async fn only_master(members: usize, flags: &[&str]) -> Self {
+        Self::with_members(members, &[&["--nodes=0", "--catalog=apart"], flags].concat()).await
+    }
+
+    pub async fn until_serving(&self, nodes: &[&str]) {
+        let check = async || {
+            for name in nodes {
+                let node = self.node(name).await?;
+                ensure!(node["state"] == "Serving" && node["storeTrouble"].is_null(), "{node}");
+                ensure!(metric(&self.node_metrics(name).await?, "dunlin_node_cells", "").await?.is_some());
+            }
+            Ok(())
+        };
+        eventually("the nodes to serve", check).await.unwrap();
     }
 
     pub async fn move_cell(&self, cell: &str, strategy: &str) -> Value {
@@ -62,7 +84,7 @@ impl System {
     }
 
     pub async fn metric(&self, node: &str, name: &str) -> Option<f64> {
-        dunlin_rig::metric(&self.node_metrics(node).await.unwrap(), name, "").await.unwrap()
+        metric(&self.node_metrics(node).await.unwrap(), name, "").await.unwrap()
     }
 
     /// Makes the next process that comes to this point wait there.
@@ -72,6 +94,37 @@ impl System {
         std::fs::write(&path, "").unwrap();
         CrashPoint(path)
     }
+}
+
+/// A node or a gateway that can be killed alone.
+pub struct Server {
+    command: Command,
+    pub metrics: String,
+    pub process: Process,
+}
+
+impl Server {
+    /// `without` is a safeguard to disable.
+    pub fn start(system: &System, words: &str, without: Option<&str>) -> Self {
+        let (mut command, metrics) = (system.command(), format!("127.0.0.1:{}", free_port().unwrap()));
+        command.args(words.split(' ')).args(["--catalog=apart", "--metrics-listen", &metrics]);
+        command.envs(without.map(|safeguard| ("DUNLIN_DISABLE_SAFEGUARD", safeguard)));
+        Self { process: system.start_beside(&mut command).unwrap(), command, metrics }
+    }
+
+    pub fn start_again(&mut self, system: &System) {
+        self.process = system.start_beside(&mut self.command).unwrap();
+    }
+
+    pub async fn kill_and_start(&mut self, system: &System) {
+        self.process.end(Signal::KILL).await.unwrap();
+        self.start_again(system);
+    }
+}
+
+/// The same cell's URI at another gateway.
+pub fn through_gateway(uri: &str, port: u16) -> String {
+    format!("{}@127.0.0.1:{port}/{}", uri.split_once('@').unwrap().0, uri.rsplit_once('/').unwrap().1)
 }
 
 /// The process goes on when this is dropped.

@@ -36,7 +36,7 @@ pub(super) async fn log_in(
         tokio::time::timeout(LOGIN_PATIENCE, identify).await.map_err(|_| Hangup::Silent)??;
     socket.put(Authentication::Ok);
     let settings = Settings::at_startup(&startup.parameters)?;
-    let session = Session::open(gateway.clone(), name, id).await?;
+    let session = Session::open(gateway.router.clone(), name, id).await?;
 
     for (name, value) in settings.reported() {
         socket.put(ParameterStatus::new(name.to_owned(), value.to_owned()));
@@ -59,6 +59,7 @@ async fn start_up(gateway: &Gateway, socket: &mut Socket) -> Result<Startup, Han
             Frontend::CancelRequest(request) => {
                 if let SecretKey::I32(secret) = request.secret_key {
                     gateway
+                        .router
                         .links
                         .cancel(u64::from(request.pid as u32) << 32 | u64::from(secret as u32))
                         .await;
@@ -89,7 +90,7 @@ async fn authenticate(
         startup.parameters.get("user").ok_or_else(|| violation("the startup message names no user"))?;
     let database = startup.parameters.get("database").filter(|name| !name.is_empty()).unwrap_or(user);
     let cell = database.parse::<CellName>().ok().and_then(|name| {
-        let record = gateway.view.read().cells.get(&name).cloned()?;
+        let record = gateway.router.view.read().cells.get(&name).cloned()?;
         Some((name, record))
     });
     let decoy =
@@ -115,7 +116,7 @@ async fn authenticate(
             Ok((name, record.id))
         }
         _ => {
-            gateway.metrics.failed_logins.inc();
+            gateway.router.metrics.failed_logins.inc();
             Err(Failure::new(
                 sqlstate::INVALID_PASSWORD,
                 format!("password authentication failed for user \"{user}\""),

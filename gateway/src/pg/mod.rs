@@ -32,7 +32,7 @@ const MAX_CONNECTIONS: usize = 10_000;
 const FAREWELL_PATIENCE: Duration = Duration::from_secs(1);
 
 pub(crate) async fn accept(gateway: &Arc<Gateway>, listener: TcpListener, connections: &TaskTracker) {
-    gateway.view.until(|_| Some(())).await;
+    gateway.router.view.until(|_| Some(())).await;
     loop {
         match listener.accept().await {
             Ok((stream, _)) => {
@@ -47,7 +47,7 @@ pub(crate) async fn accept(gateway: &Arc<Gateway>, listener: TcpListener, connec
 }
 
 async fn serve(gateway: Arc<Gateway>, stream: TcpStream, has_room: bool) {
-    gateway.metrics.connections.inc();
+    gateway.router.metrics.connections.inc();
     let mut socket = Socket::new(stream);
     let mut session = None;
     let conversation = async {
@@ -67,7 +67,7 @@ async fn serve(gateway: Arc<Gateway>, stream: TcpStream, has_room: bool) {
         let _ = timeout(FAREWELL_PATIENCE, socket.flush()).await;
     }
     drop(socket);
-    gateway.metrics.connections.dec();
+    gateway.router.metrics.connections.dec();
     if let Some(session) = session {
         gateway.out_of_patience.run_until_cancelled(session.close()).await;
     }

@@ -48,11 +48,17 @@ pub(super) async fn reconcile(cluster: Arc<Cluster>, context: Arc<Context>) -> a
     let ready = status::condition(&*cluster, earlier, "Ready", trouble.as_ref());
     let load_known =
         status::condition(&*cluster, earlier, "LoadKnown", steering.load_trouble.lock().as_ref());
+    let store_trouble = steering
+        .view
+        .read()
+        .store_trouble()
+        .map(|(node, why)| Trouble::new("StoreUnavailable", format!("{node}: {why}")));
+    let store_healthy = status::condition(&*cluster, earlier, "StoreHealthy", store_trouble.as_ref());
     let status = ClusterStatus {
         nodes: serving as i32,
         desired_nodes: desired as i32,
         selector: workloads::selector(&cluster.name_any(), NODE),
-        conditions: vec![ready.clone(), load_known],
+        conditions: vec![ready.clone(), load_known, store_healthy],
     };
     if status::write(&context.client, &*cluster, cluster.status.as_ref(), &status).await?
         && status::is_news(earlier, &ready)

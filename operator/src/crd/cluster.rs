@@ -57,6 +57,9 @@ pub struct ClusterSpec {
     /// is sized from the memory limit (default 1Gi).
     #[serde(skip_serializing_if = "Option::is_none")]
     pub resources: Option<ResourceRequirements>,
+    /// The ServiceAccount of the database nodes, for workload identity. Default: the namespace's.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub service_account_name: Option<String>,
     /// The most cells that one node takes. Default 20000.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 1, max = 1_000_000))]
@@ -70,27 +73,34 @@ fn two() -> i32 {
     2
 }
 
-/// An S3 bucket or a shared volume. It belongs to the first Cluster, by namespace and name, that uses it.
+/// A bucket in S3, GCS or Azure, or a shared volume. It belongs to the first Cluster, by namespace and name, that uses it.
 #[derive(KubeSchema, Clone, Debug, Deserialize, Serialize)]
 #[serde(rename_all = "camelCase")]
 #[x_kube(
     validation = Rule::new("has(self.url) != has(self.volumeClaim)").message("set exactly one of url and volumeClaim"),
+    validation = Rule::new("has(self.account) == (has(self.url) && self.url.startsWith('az://'))").message("set account with an az:// url, and only then"),
     validation = Rule::new("has(self.url) == has(oldSelf.url)").message(FIXED_STORE)
 )]
 pub struct Storage {
-    /// `s3://bucket/prefix`. The bucket must exist.
+    /// `s3://bucket/prefix`, `gs://bucket/prefix` or `az://container/prefix`. The bucket must exist.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 1024))]
-    #[x_kube(validation = Rule::new("self.matches('^s3://[^/]+')").message("url must look like s3://bucket/prefix"))]
+    #[x_kube(validation = Rule::new("self.matches('^(s3|gs|az)://[^/]+')").message("url must look like s3://bucket/prefix, or begin with gs:// or az://"))]
     #[x_kube(validation = Rule::new("self == oldSelf").message(FIXED_STORE))]
     pub url: Option<String>,
-    /// The URL of an S3-compatible server. Default: AWS.
+    /// The URL of a compatible server. Default: the provider's own.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub endpoint: Option<String>,
-    /// The bucket's region. Default us-east-1.
+    /// For Azure, the storage account.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 24))]
+    #[x_kube(validation = Rule::new("self == oldSelf").message(FIXED_STORE))]
+    pub account: Option<String>,
+    /// For S3, the bucket's region. Default us-east-1.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub region: Option<String>,
-    /// A Secret with the keys AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY. Default: the pod's own identity.
+    /// A Secret with the keys AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or GOOGLE_SERVICE_ACCOUNT_KEY, or
+    /// AZURE_STORAGE_ACCOUNT_KEY. Default: the workload identity of `serviceAccountName`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub credentials_secret: Option<String>,
     /// A PersistentVolumeClaim that every node can mount: ReadWriteMany, unless there is only one machine.
@@ -169,6 +179,6 @@ pub struct ClusterStatus {
     pub desired_nodes: i32,
     /// Selects the nodes' pods.
     pub selector: String,
-    /// `Ready`, and `LoadKnown`, without which nothing is balanced or scaled.
+    /// `Ready`; `LoadKnown`, without which nothing is balanced or scaled; and `StoreHealthy`.
     pub conditions: Vec<Condition>,
 }

@@ -59,7 +59,7 @@ impl Cell {
         between: impl FnOnce(&mut Session),
     ) -> Result<(), Immovable> {
         let (incarnation, node) = start_node(&self.store).await;
-        let mut departure = Departure::begin(self.pages.clone()).await;
+        let mut departure = Departure::begin(self.pages.clone()).await.unwrap();
         let mut arrival = Arrival::new(node, self.id, self.epoch.next());
         arrival.accept_base(&departure.name_destination(incarnation, 0).await.unwrap()).await.unwrap();
         let (mut sent, mut copy, mut between) = (Exported::default(), None, Some(between));

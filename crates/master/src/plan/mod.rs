@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use dunlin_catalog::State;
 use dunlin_proto::{CellName, Incarnation};
-pub use place::{Assignment, place};
+pub use place::place;
 
 use crate::load::History;
 

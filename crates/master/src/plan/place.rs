@@ -3,20 +3,13 @@
 use std::collections::HashSet;
 use std::time::Duration;
 
-use dunlin_proto::{CellName, Incarnation};
+use dunlin_catalog::Assignment;
+use dunlin_proto::Incarnation;
 
 use super::{Layout, Policy, claim_emptiest};
 
 /// How long new cells wait for the rest of the pool, so that the first node up does not get them all.
 const ASSEMBLY_PATIENCE: Duration = Duration::from_secs(20);
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct Assignment {
-    pub cell: CellName,
-    pub from: Option<Incarnation>,
-    pub to: Incarnation,
-    pub reason: String,
-}
 
 /// `short_for` is how long some, but not all, of the nodes that were asked for have been up.
 pub fn place(layout: &Layout, policy: &Policy, short_for: Duration) -> Vec<Assignment> {

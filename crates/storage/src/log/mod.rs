@@ -10,16 +10,18 @@ mod volume;
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use dunlin_proto::{CellId, Incarnation, Version};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
+use tokio::time::Instant;
 
 use self::batch::{Batch, Kind};
 use crate::error::{Error, Result};
 use crate::record::Record;
-use crate::store::Store;
+use crate::store::{Store, time_to_send};
 
 /// A batch's number in its log, from zero.
 pub(crate) type Position = u64;
@@ -31,7 +33,12 @@ const MAX_BACKLOG_BYTES: u64 = 64 << 20;
 /// A cell is checkpointed when the log has grown this much past its oldest uncovered record. These
 /// bound what a recovery reads: bytes on either medium, and requests on an object store.
 const MAX_LAG_BYTES: u64 = 64 << 20;
-const MAX_LAG_OBJECTS: u64 = 2048;
+const MAX_LAG_OBJECTS: u64 = if cfg!(test) { 64 } else { 2048 };
+
+/// When the log has made no progress for this long, new writers are refused and told why.
+const STALL: Duration = Duration::from_secs(5);
+/// After this long it ends, so that its clients get an answer and its cells can go to a node that does better.
+const WRITE_PATIENCE: Duration = Duration::from_secs(30);
 
 pub(crate) struct Log {
     pub incarnation: Incarnation,
@@ -47,6 +54,10 @@ struct Queue {
     bodies: VecDeque<Vec<u8>>,
     next: Position,
     appended_bytes: u64,
+    /// Since when records have waited with no batch becoming durable.
+    waiting_since: Option<Instant>,
+    /// Why the last write failed, if none has succeeded since.
+    last_failure: Option<Error>,
     /// Each cell that has records here which no manifest is known to cover.
     uncovered: HashMap<CellId, Span>,
 }
@@ -91,8 +102,9 @@ impl Log {
         });
         match store.volume() {
             Some(root) => volume::start_writer(root, log.clone()).await?,
-            None => objects::start_writer(store.clone(), log.clone()),
+            None => objects::start_writer(store.own_lane(), log.clone()),
         }
+        tokio::spawn(log.clone().end_when_stuck());
         Ok(log)
     }
 
@@ -105,8 +117,10 @@ impl Log {
         let (position, first_bytes) = (queue.next + queue.bodies.len() as u64, queue.appended_bytes);
         queue.appended_bytes += (body.len() - before) as u64;
         queue.bodies.push_back(body);
+        queue.waiting_since.get_or_insert_with(Instant::now);
         let span = Span { first: position, first_bytes, last_version: record.version };
-        queue.uncovered.entry(record.cell).or_insert(span).last_version = record.version;
+        let span = queue.uncovered.entry(record.cell).or_insert(span);
+        span.last_version = span.last_version.max(record.version);
         drop(queue);
         self.queued.notify_one();
         position
@@ -128,6 +142,28 @@ impl Log {
     pub fn has_room(&self) -> bool {
         let appended = self.queue.lock().appended_bytes;
         appended.saturating_sub(self.progress.borrow().durable_bytes) < MAX_BACKLOG_BYTES
+            && self.stall().is_none()
+    }
+
+    /// Why commits are not becoming durable, if they are not.
+    pub fn stall(&self) -> Option<Error> {
+        self.stall_of(STALL)
+    }
+
+    fn stall_of(&self, length: Duration) -> Option<Error> {
+        let queue = self.queue.lock();
+        // Unless the store is refusing, a large commit may simply take its time.
+        let backlog = queue.appended_bytes.saturating_sub(self.progress.borrow().durable_bytes);
+        let grace = if queue.last_failure.is_none() { time_to_send(backlog) } else { Duration::ZERO };
+        queue.waiting_since.filter(|since| since.elapsed() >= length + grace)?;
+        let silent = || Error::Unavailable(format!("it has taken no commit for {} s", length.as_secs()));
+        Some(queue.last_failure.clone().unwrap_or_else(silent))
+    }
+
+    async fn end_when_stuck(self: Arc<Self>) {
+        while tokio::time::timeout(Duration::from_secs(1), self.ended()).await.is_err() {
+            self.stall_of(WRITE_PATIENCE).into_iter().for_each(|why| self.end(why));
+        }
     }
 
     /// Waits until all that has been appended so far is durable.
@@ -211,6 +247,10 @@ impl Log {
 
     /// To be called for each batch, in order.
     fn acknowledge(&self, batch: &Outgoing) {
+        let mut queue = self.queue.lock();
+        let is_all = queue.next == batch.position + 1 && queue.bodies.is_empty();
+        (queue.waiting_since, queue.last_failure) = ((!is_all).then(Instant::now), None);
+        drop(queue);
         self.progress.send_modify(|progress| {
             progress.durable_below = batch.position + 1;
             progress.durable_bytes += (batch.bytes.len() - batch::HEADER_BYTES) as u64;

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use backon::{ExponentialBuilder, Retryable};
 use bytes::Bytes;
 use dunlin_proto::Incarnation;
+use dunlin_proto::safeguard::Safeguard;
 use futures::future::OptionFuture;
 use futures::stream::FuturesOrdered;
 use futures::{StreamExt, TryFutureExt};
@@ -21,8 +21,7 @@ const MAX_IN_FLIGHT: usize = 8;
 /// A write that took longer met an outage, and says nothing of the next.
 const MAX_SPACED_LATENCY: Duration = Duration::from_millis(500);
 const READS_IN_FLIGHT: usize = 64;
-/// A batch that the store has not taken after this long ends the incarnation.
-const WRITE_PATIENCE: Duration = Duration::from_secs(120);
+const RETRY: Duration = Duration::from_millis(100);
 
 pub(super) fn start_writer(store: Store, log: Arc<Log>) {
     tokio::spawn(async move {
@@ -47,7 +46,7 @@ pub(super) fn start_writer(store: Store, log: Arc<Log>) {
                 Some(batch) = next, if in_flight.len() < MAX_IN_FLIGHT => {
                     let started = Instant::now();
                     spacing.last_start = started;
-                    in_flight.push_back(write(&store, log.incarnation, batch).map_ok(move |batch| (batch, started.elapsed())));
+                    in_flight.push_back(write(&store, &log, batch).map_ok(move |batch| (batch, started.elapsed())));
                 }
             }
         }
@@ -76,19 +75,21 @@ impl Spacing {
     }
 }
 
-/// Every try has the same bytes and the same slot, so it does not matter which one lands.
-async fn write(store: &Store, log: Incarnation, batch: Outgoing) -> Result<Outgoing> {
-    let path = slot(log, batch.position);
-    let backoff = ExponentialBuilder::new()
-        .with_min_delay(Duration::from_millis(100))
-        .with_max_delay(Duration::from_secs(1))
-        .without_max_times();
-    let tries = (|| store.create(&path, batch.bytes.clone()))
-        .retry(backoff)
-        .notify(|error, _| tracing::warn!(%error, "cannot write to the log; commits are waiting"));
-    match tokio::time::timeout(WRITE_PATIENCE, tries).await.map_err(Error::unavailable)?? {
-        Creation::Won => Ok(batch),
-        Creation::Lost { .. } => Err(sealed(log)),
+/// Every try has the same bytes and the same slot, so it does not matter which one lands. The tries go on
+/// until the log ends.
+async fn write(store: &Store, log: &Log, batch: Outgoing) -> Result<Outgoing> {
+    let path = slot(log.incarnation, batch.position);
+    loop {
+        match store.create(&path, batch.bytes.clone()).await {
+            Ok(Creation::Lost { .. }) if Safeguard::Seal.is_on() => return Err(sealed(log.incarnation)),
+            Ok(_) => return Ok(batch),
+            Err(error) => {
+                if log.queue.lock().last_failure.replace(error.clone()).is_none() {
+                    tracing::warn!(%error, "cannot write to the log; commits are waiting");
+                }
+            }
+        }
+        tokio::time::sleep(RETRY).await;
     }
 }
 
@@ -103,15 +104,18 @@ pub(super) async fn read(store: &Store, log: Incarnation, start: Position, seal:
     let mut ahead = futures::stream::iter(start..listed_end)
         .map(|position| async move { store.read(&slot(log, position)).await })
         .buffered(READS_IN_FLIGHT);
-    let mut extent = Extent { batches: Vec::new(), end: start };
+    let mut extent = Extent::at(start);
     loop {
-        let mut found = ahead.next().await.transpose()?.flatten();
-        if found.is_none() {
-            found = look_again(store, log, extent.end, &listed, seal).await?;
-        }
-        match found.map(|bytes| decode(log, extent.end, &bytes)).transpose()? {
-            Some(batch) if batch.kind == Kind::Records => extent.batches.push(batch),
-            _ => return Ok(extent),
+        let position = extent.end;
+        let found = match ahead.next().await.transpose()?.flatten() {
+            Some(bytes) => Ok(Some(bytes)),
+            None => look_again(store, log, position, &listed, seal).await,
+        };
+        match found.and_then(|found| found.map(|bytes| decode(log, position, &bytes)).transpose()) {
+            Ok(Some(batch)) if batch.kind == Kind::Records => extent.batches.push(batch),
+            Ok(_) => return Ok(extent),
+            Err(error @ Error::Damaged { .. }) => extent.note_damage(position, error)?,
+            Err(error) => return Err(error),
         }
         extent.end += 1;
     }
@@ -126,12 +130,18 @@ async fn look_again(
     seal: bool,
 ) -> Result<Option<Bytes>> {
     let path = slot(log, position);
-    // A writer is never more than its window ahead, so the last batch vouches for all before that.
+    // A writer is never more than its window ahead, so a batch beyond that vouches for this one by existing.
+    let later = listed.iter().rev().take_while(|&&later| later > position);
     let mut was_durable = false;
-    if let Some(&last) = listed.last().filter(|&&last| last > position)
-        && let Some(bytes) = store.read(&slot(log, last)).await?
-    {
-        was_durable = decode(log, last, &bytes)?.durable_below > position;
+    for &later in later.take(MAX_IN_FLIGHT) {
+        was_durable = later - position >= MAX_IN_FLIGHT as u64 || {
+            let batch =
+                store.read(&slot(log, later)).await?.and_then(|bytes| decode(log, later, &bytes).ok());
+            batch.is_some_and(|batch| batch.durable_below > position)
+        };
+        if was_durable {
+            break;
+        }
     }
     if was_durable {
         return store.read(&path).await?.map(Some).ok_or_else(|| Error::damaged(path, "it is missing"));
@@ -152,7 +162,15 @@ fn decode(log: Incarnation, position: Position, bytes: &Bytes) -> Result<Batch> 
         .ok_or_else(|| Error::damaged(slot(log, position), "its checksum or position is wrong"))
 }
 
-/// The seal is at or above every floor, so it stays for good and a stalled writer always meets it.
-pub(super) async fn delete_below(store: &Store, log: Incarnation, floor: Position) -> Result<()> {
-    store.delete_below(&folder(log, "batches"), floor).await
+/// The seal is at or above every floor, so it stays for good and a stalled writer always meets it. With
+/// `is_end`, the batches that landed behind the seal go too.
+pub(super) async fn delete_below(
+    store: &Store,
+    log: Incarnation,
+    floor: Position,
+    is_end: bool,
+) -> Result<()> {
+    store
+        .delete_numbered(&folder(log, "batches"), |position| position < floor || (is_end && position > floor))
+        .await
 }

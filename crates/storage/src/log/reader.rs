@@ -10,19 +10,64 @@ use dunlin_proto::{CellId, Incarnation};
 use super::batch::Batch;
 use super::{Position, folder, objects, volume};
 use crate::document::{self, MAX_RACES};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::record::Record;
 use crate::store::{Store, numbered};
 
-/// Consecutive batches, up to but not including `end`.
+/// A log with more unreadable batches than this is not read further.
+const MAX_DAMAGED: usize = 64;
+
+/// The batches up to but not including `end`.
 pub(super) struct Extent {
     pub batches: Vec<Batch>,
     pub end: Position,
+    /// Batches that were durable and are now unreadable, in order.
+    damaged: Vec<(Position, Error)>,
+}
+
+impl Extent {
+    pub fn at(start: Position) -> Self {
+        Self { batches: Vec::new(), end: start, damaged: Vec::new() }
+    }
+
+    pub fn note_damage(&mut self, position: Position, error: Error) -> Result<()> {
+        if self.damaged.len() == MAX_DAMAGED {
+            return Err(error);
+        }
+        self.damaged.push((position, error));
+        Ok(())
+    }
+
+    pub fn is_whole(&self) -> bool {
+        self.damaged.is_empty()
+    }
+
+    /// Drops what lies at `end` or above.
+    pub fn cut(&mut self, end: Position) {
+        self.batches.retain(|batch| batch.position < end);
+        self.damaged.retain(|(position, _)| *position < end);
+        self.end = end;
+    }
 }
 
 pub(crate) struct Contents {
-    pub records: HashMap<CellId, Vec<Record>>,
+    /// For each cell its records, and the batch of the last.
+    pub cells: HashMap<CellId, (Vec<Record>, Position)>,
     pub end: Position,
+    /// The last unreadable batch.
+    pub damage: Option<(Position, Error)>,
+}
+
+impl Contents {
+    /// The records of a cell that needs none from below `from`. Nothing says whose records an unreadable
+    /// batch had, unless the cell has a later one, before which a gap in its versions would show.
+    pub fn records(&self, cell: CellId, from: Position) -> Result<&[Record]> {
+        let (records, last) = self.cells.get(&cell).map_or((&[][..], 0), |(records, last)| (records, *last));
+        match &self.damage {
+            Some((position, error)) if *position >= from.max(last) => Err(error.clone()),
+            _ => Ok(records),
+        }
+    }
 }
 
 /// Fixes the log's length, so that its writer gets no later batch acknowledged, and reads it.
@@ -48,14 +93,16 @@ async fn read(store: &Store, log: Incarnation, from: Position, seal: bool) -> Re
             start = floor_now;
             continue;
         }
-        let extent = extent?;
-        let mut records = HashMap::<_, Vec<_>>::new();
-        for batch in &extent.batches {
+        let Extent { batches, end, mut damaged } = extent?;
+        let mut cells = HashMap::<_, (Vec<_>, _)>::new();
+        for batch in batches {
             for record in batch.records()? {
-                records.entry(record.cell).or_default().push(record);
+                let (records, last) = cells.entry(record.cell).or_default();
+                records.push(record);
+                *last = batch.position;
             }
         }
-        return Ok(Contents { records, end: extent.end });
+        return Ok(Contents { cells, end, damage: damaged.pop() });
     }
     Err(document::contended(&folder(log, "floors")))
 }
@@ -70,7 +117,7 @@ pub(crate) async fn collect(store: &Store, log: Incarnation, floor: Position, is
     store.create(&numbered(&floors, floor), document::encode(&floor)).await?;
     match store.volume() {
         Some(_) => volume::delete_below(store, log, floor, is_end).await?,
-        None => objects::delete_below(store, log, floor).await?,
+        None => objects::delete_below(store, log, floor, is_end).await?,
     }
     store.delete_below(&floors, floor).await
 }

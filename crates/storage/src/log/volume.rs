@@ -12,6 +12,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use dunlin_proto::Incarnation;
+use dunlin_proto::safeguard::Safeguard;
 
 use super::batch::{Batch, HEADER_BYTES, MAGIC};
 use super::reader::Extent;
@@ -25,6 +26,7 @@ const SEGMENT_BYTES: usize = if cfg!(test) { 16 << 10 } else { 16 << 20 };
 /// A segment is filled with zeros this far ahead. A sync that changes no file's length needs no journal
 /// commit, and so is quicker, and does not wait for other files' writes.
 const ZEROS_AHEAD_BYTES: usize = if cfg!(test) { 0 } else { 256 << 10 };
+static ZEROS: [u8; ZEROS_AHEAD_BYTES] = [0; ZEROS_AHEAD_BYTES];
 
 struct Writer {
     root: PathBuf,
@@ -77,12 +79,13 @@ impl Writer {
         segment.write_all(&batch.bytes)?;
         self.segment_bytes += batch.bytes.len();
         if self.segment_bytes > self.file_bytes {
-            segment.write_all_at(&vec![0; ZEROS_AHEAD_BYTES], self.segment_bytes as u64)?;
+            segment.write_all_at(&ZEROS, self.segment_bytes as u64)?;
             self.file_bytes = self.segment_bytes + ZEROS_AHEAD_BYTES;
         }
         segment.sync_data()?;
         // Opening the file again is what makes an NFS client ask the server.
-        if File::open(&self.seal)?.metadata()?.len() > 0 { Err(sealed(self.log)) } else { Ok(()) }
+        let is_sealed = File::open(&self.seal)?.metadata()?.len() > 0;
+        if is_sealed && Safeguard::Seal.is_on() { Err(sealed(self.log)) } else { Ok(()) }
     }
 }
 
@@ -109,6 +112,12 @@ pub(super) async fn read(
     }
     let end_path = folder(log, "end");
     let mut extent = measure(store, root, log, start).await?;
+    if !extent.is_whole() {
+        // A batch that was being written as we read looks lost, if we then saw the one after it.
+        let seen = extent.end;
+        extent = measure(store, root, log, start).await?;
+        extent.cut(seen.min(extent.end));
+    }
     let end = match store.read(&end_path).await? {
         Some(bytes) => document::decode(&end_path, &bytes)?,
         None if seal => document::settle(store, &end_path, extent.end).await?,
@@ -119,13 +128,14 @@ pub(super) async fn read(
         extent = measure(store, root, log, start).await?;
     }
     if end > extent.end {
-        return Err(Error::damaged(
-            format_args!("log {log}"),
-            format_args!("batch {} is missing", extent.end),
-        ));
+        extent.note_damage(end - 1, unreadable(log, extent.end))?;
     }
-    extent.batches.retain(|batch| batch.position < end);
-    Ok(Extent { end, ..extent })
+    extent.cut(end);
+    Ok(extent)
+}
+
+fn unreadable(log: Incarnation, position: Position) -> Error {
+    Error::damaged(format_args!("log {log}"), format_args!("batch {position} is unreadable or missing"))
 }
 
 async fn measure(store: &Store, root: &Path, log: Incarnation, start: Position) -> Result<Extent> {
@@ -134,7 +144,7 @@ async fn measure(store: &Store, root: &Path, log: Incarnation, start: Position) 
     let wanted = &firsts[firsts.partition_point(|&first| first <= start).saturating_sub(1)..];
     let paths: Vec<PathBuf> = wanted.iter().map(|&first| root.join(numbered(&segments, first))).collect();
     blocking(move || {
-        let mut extent = Extent { batches: Vec::new(), end: start };
+        let mut extent = Extent::at(start);
         for path in paths {
             let mut bytes = Vec::new();
             match File::open(&path) {
@@ -160,13 +170,11 @@ fn scan(log: Incarnation, mut rest: Bytes, extent: &mut Extent) -> Result<()> {
         };
         rest = rest.slice(HEADER_BYTES + batch.body.len()..);
         if batch.position > extent.end {
-            return Err(Error::damaged(
-                format_args!("log {log}"),
-                format_args!("batch {} is unreadable", extent.end),
-            ));
+            extent.note_damage(batch.position - 1, unreadable(log, extent.end))?;
+            extent.end = batch.position;
         }
         if batch.position == extent.end {
-            extent.end += 1;
+            extent.end = extent.end.saturating_add(1);
             extent.batches.push(batch);
         }
     }

@@ -2,15 +2,10 @@
 
 use std::path::PathBuf;
 
-use bytes::Bytes;
-use proptest::prelude::*;
-
 use super::*;
-use crate::log::batch::Batch;
-use crate::record::{Record, RecordBuilder};
 use crate::store::numbered;
 
-fn only_file(world: &World, folder: String) -> PathBuf {
+pub fn only_file(world: &World, folder: String) -> PathBuf {
     let files: Vec<_> = std::fs::read_dir(world.dir.path().join(folder)).unwrap().collect();
     assert_eq!(files.len(), 1);
     files[0].as_ref().unwrap().path()
@@ -22,7 +17,7 @@ fn edit(path: PathBuf, change: impl FnOnce(&mut Vec<u8>)) {
     std::fs::write(path, bytes).unwrap();
 }
 
-async fn three_commits(medium: Medium) -> (World, Incarnation) {
+pub async fn three_commits(medium: Medium) -> (World, Incarnation) {
     let world = World::new(medium).await;
     let pages = world.open(1).await;
     for mark in 1..=3 {
@@ -86,29 +81,108 @@ async fn a_missing_layer_or_manifest_is_an_error_and_not_an_empty_cell() {
     assert!(matches!(world.try_open(3).await, Err(Error::Damaged { .. })));
 }
 
-proptest! {
-    #[test]
-    fn a_record_rebuilds_its_page(changes in prop::collection::vec((0..PAGE_BYTES, any::<u8>()), 0..900)) {
-        let (mut before, mut after) = (page(9), page(9));
-        changes.iter().for_each(|&(at, byte)| Arc::make_mut(&mut after)[at] = byte);
-        let mut builder = RecordBuilder::new(CellId(1), Epoch(1), Version(1), 1);
-        builder.add(0, Some(&before), &after);
-        let record = Record::decode(builder.finish().bytes).unwrap();
-        prop_assert!(record.bytes.len() <= PAGE_BYTES + 50);
-        record.changes().unwrap().into_iter().for_each(|(_, change)| change.apply(&mut before));
-        prop_assert_eq!(before, after);
-    }
+#[tokio::test]
+async fn a_layer_that_is_cut_short_is_damaged_and_not_merely_unavailable() {
+    let world = World::new(Medium::Volume).await;
+    let pages = world.open(1).await;
+    set(&pages, 7).await.unwrap();
+    pages.close().await.unwrap();
+    assert_eq!(world.problems().await, "");
+    edit(only_file(&world, crate::layer::folder(world.cell)), |bytes| bytes.truncate(10));
+    let pages = world.open(2).await;
+    assert!(
+        matches!(pages.read(&pages.snapshot(), 0).await, Err(Error::Damaged { .. }))
+            && pages.damage().is_some()
+    );
+    assert!(world.problems().await.contains("shorter than was written"));
+}
 
-    /// Behind a right checksum, so that the parsers themselves are reached.
-    #[test]
-    fn no_batch_body_makes_a_decoder_panic(tail in prop::collection::vec(prop_oneof![Just(0u8), Just(1), any::<u8>()], 0..80)) {
-        let record = [&RecordBuilder::new(CellId(1), Epoch(1), Version(1), 1 << 20).finish().bytes, &tail[..]].concat();
-        for body in [tail, [&(record.len() as u32).to_be_bytes(), &record[..]].concat()] {
-            let batch = Batch { kind: crate::log::batch::Kind::Records, position: 0, durable_below: 0, body: Bytes::from(body) };
-            let decoded = Batch::decode(Incarnation(1), &batch.encode(Incarnation(1))).unwrap().unwrap();
-            prop_assert_eq!(&decoded.body, &batch.body);
-            let changes = decoded.records().into_iter().flatten().flat_map(|record| record.changes().unwrap_or_default());
-            changes.for_each(|(_, change)| change.apply(&mut page(1)));
-        }
+#[tokio::test]
+async fn the_loss_of_the_latest_manifest_or_name_does_not_bring_back_the_past() {
+    let world = World::new(Medium::Objects).await;
+    let pages = world.open(1).await;
+    for mark in [1, 2] {
+        set(&pages, mark).await.unwrap();
+        pages.checkpoint().await.unwrap();
     }
+    pages.node.sweep_own_log(|_| true).await.unwrap();
+    let latest = numbered(&crate::manifest::folder(world.cell), pages.chain.lock().await.number);
+    world.store.delete([latest, numbered("names/acme", 0)]).await.unwrap();
+    assert_eq!(world.problems().await.matches("its twin is sound").count(), 2);
+    assert_eq!(world.other_cell("acme").await, world.cell);
+    assert_eq!(marks(&*world.open(2).await).await, [2]);
+}
+
+#[tokio::test]
+async fn a_damaged_batch_fails_only_the_cells_that_may_have_had_a_commit_in_it() {
+    for medium in MEDIA {
+        let world = World::new(medium).await;
+        let (old, nobody) = (world.node().await, Predecessors::default());
+        let mut cells = Vec::new();
+        for name in ["victim", "idle", "busy", "checkpointed"] {
+            cells.push(old.open(world.other_cell(name).await, Epoch(1), &nobody).await.unwrap());
+        }
+        for cell in [1, 2, 3, 0, 2] {
+            set(&cells[cell], cells[cell].version().0 as u8 + 1).await.unwrap();
+        }
+        cells[3].checkpoint().await.unwrap();
+        let log = format!("logs/{}", old.log.incarnation);
+        match medium {
+            Medium::Objects => world.store.delete([numbered(&format!("{log}/batches"), 3)]).await.unwrap(),
+            Medium::Volume => edit(only_file(&world, format!("{log}/segments")), |bytes| {
+                let in_the_fourth = bytes.len() - 1000;
+                bytes[in_the_fourth] ^= 1;
+            }),
+        }
+        assert_eq!(world.problems().await.lines().count(), 2, "{medium:?}");
+        let (heir, mut found) = (world.node().await, Vec::new());
+        for pages in &cells {
+            found.push(match heir.open(pages.cell, Epoch(2), &nobody).await {
+                Ok(pages) => Some(marks(&pages).await[0]),
+                Err(Error::Damaged { .. }) => None,
+                Err(error) => panic!("{error}"),
+            });
+        }
+        assert_eq!(found, [None, None, Some(2), Some(1)], "{medium:?}");
+        for _ in 0..3 {
+            assert!(heir.open(cells[0].cell, Epoch(2), &nobody).await.is_err());
+        }
+        assert_eq!(world.store.list_numbers(&crate::manifest::folder(cells[0].cell)).await.unwrap().len(), 2);
+        assert!(
+            heir.sweep_dead_log(old.log.incarnation).await.is_err(),
+            "the log stays, for whoever repairs it"
+        );
+    }
+}
+
+#[tokio::test]
+async fn a_cell_that_damage_keeps_from_a_checkpoint_does_not_hold_back_the_log_and_loses_nothing() {
+    let world = World::new(Medium::Objects).await;
+    let old = world.open(1).await;
+    write(&old, &[(0, 1)], 1);
+    old.checkpoint().await.unwrap();
+    set(&old, 2).await.unwrap();
+    let folder = crate::layer::folder(world.cell);
+    let path = format!("{folder}/{}", world.store.list(&folder).await.unwrap()[0]);
+    let layer = world.store.read(&path).await.unwrap().unwrap();
+    world.store.delete([path.clone()]).await.unwrap();
+
+    let pages = world.open(2).await;
+    write(&pages, &[(1, 3)], 2);
+    let neighbour = pages
+        .node
+        .open(world.other_cell("neighbour").await, Epoch(1), &Predecessors::default())
+        .await
+        .unwrap();
+    for mark in 1..100 {
+        set(&neighbour, mark).await.unwrap();
+    }
+    neighbour.checkpoint().await.unwrap();
+    assert!(matches!(pages.checkpoint().await, Err(Error::Damaged { .. })));
+    assert!(matches!(pages.turn().await, Err(Error::Damaged { .. })));
+    pages.node.sweep_own_log(|_| true).await.unwrap();
+    assert_eq!(world.store.list(&format!("logs/{}/batches", incarnation(&pages))).await.unwrap().len(), 1);
+
+    world.store.create(&path, layer).await.unwrap();
+    assert_eq!(marks(&*world.open(3).await).await, [2, 3]);
 }

@@ -226,3 +226,58 @@ async fn a_source_that_stops_after_the_hand_over_leaves_the_manifest_alone() {
     assert!(matches!(source.close().await, Err(Error::Fenced(_))));
     assert_eq!(marks(&*world.open(3).await).await, [2]);
 }
+
+#[tokio::test]
+async fn a_stalled_writer_that_takes_a_freed_slot_gets_nothing_new_acknowledged() {
+    let (faulty, store) = Faulty::store();
+    let world = World::over(store).await;
+    let old = world.open(1).await;
+    // The first try lands, unknown to the writer, and the second stalls.
+    faulty.inject("batches", Fault::LoseReply);
+    let (stalled, resume) = faulty.stall("batches");
+    let landed = write(&old, &[(0, 1)], 1);
+    stalled.await.unwrap();
+    let new = world.open(2).await;
+    new.checkpoint().await.unwrap();
+    assert!(new.node.sweep_dead_log(incarnation(&old)).await.unwrap());
+
+    resume.send(()).unwrap();
+    old.durable(landed).await.unwrap();
+    assert!(matches!(set(&old, 2).await, Err(Error::Fenced(_))));
+    assert_eq!(marks(&*world.open(3).await).await, [1]);
+}
+
+#[tokio::test]
+async fn a_node_that_dies_during_a_recovery_is_recovered_in_turn() {
+    for medium in MEDIA {
+        let world = World::new(medium).await;
+        let first = world.open(1).await;
+        write(&first, &[(0, 1), (1, 1)], 2);
+        first.checkpoint().await.unwrap();
+        first.durable(write(&first, &[(0, 2)], 2)).await.unwrap();
+        // The second has only claimed the cell; the third has committed, and neither has checkpointed.
+        world.open(2).await;
+        let third = world.open(3).await;
+        third.durable(write(&third, &[(1, 3)], 2)).await.unwrap();
+        assert_eq!(marks(&*world.open(4).await).await, [2, 3]);
+    }
+}
+
+#[tokio::test]
+async fn a_cell_that_shrinks_and_grows_again_does_not_show_its_old_layers() {
+    for checkpoints_between in [false, true] {
+        let world = World::new(Medium::Objects).await;
+        let pages = world.open(1).await;
+        write(&pages, &[(0, 1), (1, 1), (2, 1), (3, 1)], 4);
+        pages.checkpoint().await.unwrap();
+        write(&pages, &[], 1);
+        if checkpoints_between {
+            pages.checkpoint().await.unwrap();
+        }
+        pages.durable(write(&pages, &[(3, 2)], 4)).await.unwrap();
+        let recovered = world.open(2).await;
+        assert_eq!([marks(&pages).await, marks(&recovered).await], [[1, 0, 0, 2]; 2]);
+        recovered.close().await.unwrap();
+        assert_eq!(marks(&*world.open(3).await).await, [1, 0, 0, 2]);
+    }
+}

@@ -4,7 +4,9 @@ mod damage;
 mod faulty;
 mod fencing;
 mod formats;
+mod fuzz;
 mod model;
+mod tenure;
 mod upkeep;
 
 use std::collections::BTreeMap;
@@ -60,6 +62,24 @@ impl World {
     async fn open(&self, epoch: u64) -> Arc<CellPages> {
         self.try_open(epoch).await.unwrap()
     }
+
+    /// The problems that `verify` finds, all in one text.
+    async fn problems(&self) -> String {
+        self.store.adopt("tests").await.unwrap();
+        self.store
+            .verify()
+            .await
+            .unwrap()
+            .cells
+            .iter()
+            .flat_map(|cell| cell.problems.clone())
+            .collect::<Vec<_>>()
+            .join("\n")
+    }
+
+    async fn other_cell(&self, name: &str) -> CellId {
+        self.store.bind(&name.parse().unwrap()).await.unwrap().cell
+    }
 }
 
 fn incarnation(pages: &CellPages) -> Incarnation {
@@ -108,7 +128,7 @@ struct Move {
 
 impl Move {
     async fn begin(from: &Arc<CellPages>, to: &Arc<NodeStorage>) -> Self {
-        let mut departure = Departure::begin(from.clone()).await;
+        let mut departure = Departure::begin(from.clone()).await.unwrap();
         let mut arrival = Arrival::new(to.clone(), from.cell, from.epoch.next());
         let base = departure.name_destination(to.log.incarnation, to.log_frontier()).await.unwrap();
         arrival.accept_base(&base).await.unwrap();

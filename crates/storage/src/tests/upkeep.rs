@@ -19,7 +19,7 @@ async fn the_store_levels_off_under_steady_writes() {
         let log = incarnation(&pages);
         let count = async |folder: String| world.store.list(&folder).await.unwrap().len();
         assert!(count(crate::layer::folder(world.cell)).await <= 12);
-        assert_eq!(count(crate::manifest::folder(world.cell)).await, 2);
+        assert_eq!(count(crate::manifest::folder(world.cell)).await, 4, "two, each with its copy");
         assert!(
             count(format!("logs/{log}/batches")).await + count(format!("logs/{log}/segments")).await <= 1
         );
@@ -74,7 +74,7 @@ async fn commits_of_many_cells_share_a_batch() {
     let node = world.node().await;
     let mut cells = Vec::new();
     for number in 0..20 {
-        let cell = world.store.bind(&format!("c{number}").parse().unwrap()).await.unwrap().cell;
+        let cell = world.other_cell(&format!("c{number}")).await;
         cells.push(node.open(cell, Epoch(1), &Predecessors::default()).await.unwrap());
     }
     let before = world.store.requests();
@@ -89,7 +89,7 @@ async fn a_cell_that_only_wakes_and_sleeps_gathers_no_manifests() {
     for _ in 0..5 {
         world.open(1).await.close().await.unwrap();
     }
-    assert_eq!(world.store.list(&crate::manifest::folder(world.cell)).await.unwrap().len(), 2);
+    assert_eq!(world.store.list_numbers(&crate::manifest::folder(world.cell)).await.unwrap().len(), 2);
 }
 
 #[tokio::test]
@@ -102,4 +102,77 @@ async fn an_arriving_cell_counts_against_the_write_budget_only_once_it_is_taken_
     assert_eq!(node.cached_bytes(), 0);
     let _arrived = moving.arrival.take_over();
     assert_eq!(node.cached_bytes(), 2 * PAGE_BYTES);
+}
+
+#[tokio::test]
+async fn a_recovery_reads_the_log_once_for_all_cells_and_no_layer() {
+    let world = World::new(Medium::Objects).await;
+    let (old, mut cells) = (world.node().await, Vec::new());
+    for number in 0..10 {
+        let pages = old
+            .open(world.other_cell(&format!("c{number}")).await, Epoch(1), &Predecessors::default())
+            .await
+            .unwrap();
+        write(&pages, &(0..20).map(|number| (number, 1)).collect::<Vec<_>>(), 20);
+        pages.checkpoint().await.unwrap();
+        for number in 0..20 {
+            marks(&pages).await;
+            pages.durable(write(&pages, &[(number, 2)], 20)).await.unwrap();
+        }
+        cells.push(pages.cell);
+    }
+    let (heir, before, nobody) = (world.node().await, world.store.requests(), Predecessors::default());
+    let opened = futures::future::try_join_all(cells.iter().map(|&cell| heir.open(cell, Epoch(2), &nobody)))
+        .await
+        .unwrap();
+    // For each cell: list, get, create, copy, list. For the log: its batches, three lists and the seal.
+    assert_eq!(world.store.requests() - before, 10 * 5 + old.log_batches() + 4);
+    assert_eq!(marks(&opened[9]).await, [2; 20]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_log_that_the_store_does_not_take_refuses_writers_and_then_ends() {
+    let (faulty, store) = faulty::Faulty::store();
+    let pages = World::over(store).await.open(1).await;
+    let _never: Vec<_> = (0..100).map(|_| faulty.stall("batches")).collect();
+    let version = write(&pages, &[(0, 1)], 1);
+    assert!(pages.node.stall().is_none());
+    tokio::time::sleep(std::time::Duration::from_secs(6)).await;
+    assert!(matches!(pages.turn().await, Err(Error::Unavailable(_))) && pages.node.stall().is_some());
+    assert!(matches!(pages.durable(version).await, Err(Error::Unavailable(_))));
+}
+
+#[tokio::test]
+async fn a_cell_that_is_always_moving_does_not_keep_every_log() {
+    let world = World::new(Medium::Objects).await;
+    let (first, second, third) = (world.open(1).await, world.node().await, world.node().await);
+    assert!(!first.should_checkpoint_before_leaving(second.log.incarnation));
+    let mut moving = Move::begin(&first, &second).await;
+    moving.round(&[]).await;
+    let arrived = moving.arrival.take_over();
+    assert!(!arrived.should_checkpoint_before_leaving(incarnation(&first)));
+    assert!(arrived.should_checkpoint_before_leaving(third.log.incarnation));
+}
+
+#[tokio::test]
+async fn a_move_and_a_compaction_leave_no_outdated_page_in_the_cache() {
+    let world = World::new(Medium::Objects).await;
+    let (source, node) = (world.open(1).await, world.node().await);
+    write(&source, &[(0, 1), (1, 1)], 2);
+    source.checkpoint().await.unwrap();
+    let first = source.snapshot();
+    write(&source, &[(0, 2)], 2);
+    source.checkpoint().await.unwrap();
+    assert_eq!(marks_at(&source, &first).await, [1, 1]);
+
+    let mut walk = CacheWalk::new(source.clone());
+    walk.begin_pass().await;
+    std::iter::from_fn(|| walk.next_parcel()).for_each(|parcel| node.accept_pages(&parcel).unwrap());
+    assert_eq!([source.node.cached_bytes(), node.cached_bytes()], [3 * PAGE_BYTES, 2 * PAGE_BYTES]);
+    drop(walk);
+    for mark in 3..9 {
+        write(&source, &[(0, mark)], 2);
+        source.checkpoint().await.unwrap();
+    }
+    assert_eq!(source.node.cached_bytes(), 2 * PAGE_BYTES);
 }

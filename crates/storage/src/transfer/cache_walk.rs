@@ -7,10 +7,10 @@ use std::sync::atomic::Ordering;
 use dunlin_proto::{LayerId, v1};
 
 use super::PARCEL_PAGES;
-use crate::layer::Layer;
+use crate::layer::{Layer, MAX_INDEX_ENTRIES};
 use crate::page::PAGE_BYTES;
 use crate::pages::CellPages;
-use crate::run::Location;
+use crate::run::{Location, Runs};
 
 /// Makes passes over a cell's layers. Compaction is paused while it exists.
 pub struct CacheWalk {
@@ -19,22 +19,25 @@ pub struct CacheWalk {
     sent: HashMap<LayerId, Vec<bool>>,
     /// The layers left in this pass, newest last, and the next place in the last.
     layers: Vec<Arc<Layer>>,
+    runs: Runs,
     place: usize,
 }
 
 fn sent_of<'a>(sent: &'a mut HashMap<LayerId, Vec<bool>>, layer: &Layer) -> &'a mut [bool] {
-    sent.entry(layer.meta.id).or_insert_with(|| vec![false; layer.meta.page_count as usize])
+    sent.entry(layer.meta.id)
+        .or_insert_with(|| vec![false; layer.meta.page_count.min(MAX_INDEX_ENTRIES) as usize])
 }
 
 impl CacheWalk {
     pub fn new(pages: Arc<CellPages>) -> Self {
         pages.compaction_paused.store(true, Ordering::Relaxed);
-        Self { pages, sent: HashMap::new(), layers: Vec::new(), place: 0 }
+        Self { pages, sent: HashMap::new(), layers: Vec::new(), runs: Runs::default(), place: 0 }
     }
 
     /// Starts a pass over the layers that the cell has now. Returns about how many bytes it will send.
     pub async fn begin_pass(&mut self) -> u64 {
-        self.layers = self.pages.snapshot().0.generation.runs.layers().cloned().collect();
+        self.runs = self.pages.snapshot().0.generation.runs.clone();
+        self.layers = self.runs.layers().cloned().collect();
         self.layers.reverse();
         self.place = 0;
         let mut unsent = 0;
@@ -90,8 +93,10 @@ impl CacheWalk {
                     && let Some(page) = self.pages.node.cache.peek(&(id, number))
                 {
                     sent[self.place] = true;
-                    numbers.push(number);
-                    pages.extend_from_slice(&page[..]);
+                    if self.runs.is_latest_in(layer, number) {
+                        numbers.push(number);
+                        pages.extend_from_slice(&page[..]);
+                    }
                 }
                 self.place += 1;
             }

@@ -36,8 +36,9 @@ impl Snapshot {
 
 impl Departure {
     /// Waits for a checkpoint that is under way.
-    pub async fn begin(pages: Arc<CellPages>) -> Self {
-        Self { chain: pages.chain.clone().lock_owned().await, pages, sent: HashMap::new() }
+    pub async fn begin(pages: Arc<CellPages>) -> Result<Self> {
+        pages.finish_redo().await?;
+        Ok(Self { chain: pages.chain.clone().lock_owned().await, pages, sent: HashMap::new() })
     }
 
     /// Must be followed by [`Self::name_destination`].
@@ -86,10 +87,10 @@ impl Departure {
                 images.peek()?;
                 let mut parcel = v1::DirtyPages { generation, ..Default::default() };
                 let mut pages = Vec::with_capacity(images.len().min(PARCEL_PAGES) * PAGE_BYTES);
-                for (number, version, page) in images.by_ref().take(PARCEL_PAGES) {
+                for (number, version, image) in images.by_ref().take(PARCEL_PAGES) {
                     parcel.numbers.push(number);
                     parcel.versions.push(version.0);
-                    pages.extend_from_slice(&page[..]);
+                    pages.extend_from_slice(&image.resolved()[..]);
                 }
                 Some(Kind::DirtyPages(v1::DirtyPages { pages: pages.into(), ..parcel }))
             })

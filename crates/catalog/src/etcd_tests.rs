@@ -1,0 +1,72 @@
+//! The ways in which a real etcd misleads a careless client.
+
+use std::time::Duration;
+
+use dunlin_proto::Incarnation;
+use dunlin_rig::{Etcd, Proxy, Trouble, eventually};
+use futures::StreamExt;
+use tokio::time::timeout;
+
+use crate::kv::Write;
+use crate::*;
+
+const TTL: Duration = Duration::from_secs(2);
+const PATIENCE: Duration = Duration::from_secs(60);
+
+/// A server, a proxy, a connection through it and one that is direct.
+async fn start() -> (Etcd, Proxy, Backend, Backend) {
+    let etcd = Etcd::start().await.unwrap();
+    let proxy = Proxy::start(etcd.ports()[0]).await.unwrap();
+    let (through, direct) =
+        (Backend::etcd(&[proxy.url()]).await.unwrap(), Backend::etcd(&[etcd.url()]).await.unwrap());
+    (etcd, proxy, through, direct)
+}
+
+#[tokio::test]
+async fn a_renewal_counts_only_when_etcd_has_answered_that_the_lease_lives() {
+    let (etcd, proxy, backend, _) = start().await;
+    let id = backend.kv.grant(PATIENCE).await.unwrap();
+    assert!(backend.kv.renew(id).await.unwrap());
+    proxy.set_trouble(Some(Trouble::HoldReplies));
+    assert!(backend.kv.renew(id).await.is_err(), "it was only sent");
+    proxy.set_trouble(None);
+    etcd.end_all_leases().await.unwrap();
+    assert!(!eventually("an answer", async || Ok(backend.kv.renew(id).await?)).await.unwrap());
+}
+
+#[tokio::test]
+async fn a_lease_whose_renewals_are_swallowed_confirms_nothing_once_etcd_has_ended_it() {
+    let (etcd, proxy, backend, _) = start().await;
+    let lease = backend.lease(TTL).await.unwrap();
+    proxy.set_trouble(Some(Trouble::HoldBoth));
+    let has_ended = async || etcd.leases().await?.is_empty().then_some(()).ok_or(anyhow::anyhow!("it lives"));
+    eventually("the lease to end", has_ended).await.unwrap();
+    let (confirmed, ()) = tokio::join!(biased; lease.confirmed(), async { proxy.set_trouble(None) });
+    assert!(confirmed.is_err());
+}
+
+#[tokio::test]
+async fn a_watch_from_a_compacted_revision_fails_and_skips_nothing() {
+    let (etcd, _, _, backend) = start().await;
+    for value in 0..3 {
+        backend.kv.commit(Vec::new(), vec![Write::Put("/k".into(), vec![value], 0)]).await.unwrap();
+    }
+    etcd.compact(backend.kv.list("/").await.unwrap().0).await.unwrap();
+    let first_news = async {
+        let mut changes = backend.kv.watch("/", 1).await?;
+        while changes.next().await.unwrap()?.is_empty() {}
+        Result::<()>::Ok(())
+    };
+    assert!(timeout(PATIENCE, first_news).await.unwrap().is_err());
+}
+
+#[tokio::test]
+async fn a_view_whose_connection_dies_silently_catches_up() {
+    let (_etcd, proxy, through, direct) = start().await;
+    let view = View::follow(&through.cluster("c"));
+    for node in [Incarnation(1), Incarnation(2), Incarnation(3)] {
+        let _lease = direct.cluster("c").register(node, &NodeRecord::default(), PATIENCE).await.unwrap();
+        timeout(PATIENCE, view.until(|state| state.nodes.get(&node).map(drop))).await.unwrap();
+        proxy.silence_open_connections();
+    }
+}

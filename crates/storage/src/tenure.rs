@@ -1,0 +1,119 @@
+//! Which catalog the store obeys.
+//!
+//! Two catalogs over one store would each give its cells an owner. So a new catalog, whether rebuilt or of
+//! another installation, *claims* the store and waits. Any running node of the holder turns the claim down.
+//! If none does, the holder's leases have run out by the end of the wait, and the store changes hands.
+
+use std::time::Duration;
+
+use dunlin_proto::{CatalogId, Epoch};
+use serde::{Deserialize, Serialize};
+
+use crate::document::{self, MAX_RACES};
+use crate::error::{Error, Result};
+use crate::store::Store;
+
+pub(crate) const FOLDER: &str = "tenure";
+
+#[derive(Clone, Serialize, Deserialize)]
+struct Entry {
+    holder: CatalogId,
+    /// How often the store has changed hands.
+    term: u32,
+    /// The longest lease of any of the holder's nodes.
+    lease_millis: u32,
+    claimant: Option<CatalogId>,
+}
+
+/// A node's standing as a member of the catalog that holds the store.
+pub struct Tenure {
+    store: Store,
+    holder: CatalogId,
+    term: u32,
+    /// The latest entry that is known to have no claim.
+    seen: u64,
+}
+
+impl Entry {
+    fn wait(&self) -> Duration {
+        Duration::from_millis(self.lease_millis.into()).max(3 * Tenure::DEFEND_INTERVAL)
+    }
+}
+
+/// Whoever calls this reads the series again to learn what stands.
+async fn append(store: &Store, number: u64, entry: &Entry) -> Result<()> {
+    document::append(store, FOLDER, number, entry).await?;
+    store.delete_below(FOLDER, number.saturating_sub(2)).await
+}
+
+impl Tenure {
+    /// How often a running node is to call [`Self::defend`].
+    pub const DEFEND_INTERVAL: Duration = Duration::from_secs(2);
+
+    /// Returns at once if the store is new or `catalog` holds it.
+    pub async fn take(store: &Store, catalog: CatalogId, lease: Duration) -> Result<Self> {
+        let lease_millis = lease.as_millis().try_into().unwrap_or(u32::MAX);
+        let ours = |term| Entry { holder: catalog, term, lease_millis, claimant: None };
+        let mut has_claimed = false;
+        for _ in 0..MAX_RACES {
+            let Some((number, entry)) = document::latest::<Entry>(store, FOLDER).await? else {
+                append(store, 0, &ours(0)).await?;
+                continue;
+            };
+            let next = if entry.holder == catalog {
+                if entry.claimant.is_none() && entry.lease_millis >= lease_millis {
+                    return Ok(Self {
+                        store: store.apart(),
+                        holder: catalog,
+                        term: entry.term,
+                        seen: number,
+                    });
+                }
+                Entry { lease_millis: lease_millis.max(entry.lease_millis), ..ours(entry.term) }
+            } else if entry.claimant == Some(catalog) {
+                tracing::info!(wait = ?entry.wait(), "the store belongs to an earlier catalog; waiting for signs of life");
+                tokio::time::sleep(entry.wait()).await;
+                has_claimed = true;
+                ours(entry.term.saturating_add(1))
+            } else if has_claimed {
+                return Err(Error::Refused(
+                    "the store is in use: nodes of another installation of this cluster are running. Stop them, or \
+                     give this one a prefix or volume of its own".into(),
+                ));
+            } else {
+                if entry.claimant.is_some() {
+                    tokio::time::sleep(2 * entry.wait()).await;
+                }
+                Entry { claimant: Some(catalog), ..entry }
+            };
+            append(store, number.saturating_add(1), &next).await?;
+        }
+        Err(document::contended(FOLDER))
+    }
+
+    /// Every epoch of an earlier catalog is below this, even one that has not reached a manifest yet.
+    pub fn first_epoch(&self) -> Epoch {
+        Epoch(u64::from(self.term) << 32)
+    }
+
+    /// Turns down a claim, if there is one. `Fenced` if the store has changed hands.
+    pub async fn defend(&mut self) -> Result<()> {
+        if self.store.list_numbers(FOLDER).await?.last() == Some(&self.seen) {
+            return Ok(());
+        }
+        match document::latest::<Entry>(&self.store, FOLDER).await? {
+            Some((number, entry)) if (entry.holder, entry.term) == (self.holder, self.term) => match entry
+                .claimant
+            {
+                None => self.seen = number,
+                Some(_) => {
+                    tracing::warn!("another installation is trying to use this store, and is refused");
+                    append(&self.store, number.saturating_add(1), &Entry { claimant: None, ..entry }).await?;
+                }
+            },
+            Some(_) => return Err(Error::Fenced("another catalog has taken over the store".into())),
+            None => return Err(Error::damaged(FOLDER, "it is missing; is this still the same store?")),
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,123 @@
+//! Becoming a member: check the store, make sure that it obeys this catalog, and take a lease and a log.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use dunlin_catalog::{Catalog, Lease, NodeRecord, View};
+use dunlin_proto::{CatalogId, Incarnation};
+use dunlin_storage::{NodeStorage, Store, Tenure};
+
+use crate::metrics::Metrics;
+use crate::node::Node;
+use crate::{Config, Surroundings};
+
+const RETRY: Duration = Duration::from_secs(1);
+
+/// Between claims on a store that is in use, each of which might meet its holder in a restart.
+const LONGEST_PAUSE: Duration = Duration::from_secs(60);
+
+/// What lasts from one incarnation to the next.
+pub(crate) struct Process {
+    pub config: Config,
+    pub surroundings: Surroundings,
+    pub catalog: Catalog,
+    pub view: View,
+    pub record: NodeRecord,
+    pub metrics: Arc<Metrics>,
+}
+
+/// A node that cannot use the store is registered with the fault, which is how the cause reaches people.
+#[derive(Default)]
+struct Complaint(Option<(Incarnation, Lease)>);
+
+impl Complaint {
+    async fn make(&mut self, process: &Process, fault: String) {
+        let standing =
+            self.0.as_ref().map(|(id, _)| *id).filter(|id| process.view.read().nodes.contains_key(id));
+        if standing.is_none() {
+            let (id, record) =
+                (Incarnation::random(), NodeRecord { fault: Some(fault), ..process.record.clone() });
+            self.0 = process
+                .catalog
+                .register(id, &record, process.config.lease_ttl)
+                .await
+                .ok()
+                .map(|lease| (id, lease));
+        }
+    }
+
+    async fn withdraw(&mut self) {
+        if let Some((_, lease)) = self.0.take() {
+            lease.revoke().await;
+        }
+    }
+}
+
+impl Process {
+    /// Tries until it succeeds.
+    pub async fn join(&self) -> (Arc<Node>, Tenure) {
+        let (mut complaint, mut refusals) = (Complaint::default(), 0);
+        loop {
+            let mut pause = RETRY;
+            match self.try_to_join(&mut complaint).await {
+                Ok(joined) => return joined,
+                Err(error) if error.is::<dunlin_storage::Error>() => {
+                    tracing::error!(%error, "cannot use the store");
+                    complaint.make(self, error.to_string()).await;
+                    if matches!(error.downcast_ref(), Some(dunlin_storage::Error::Refused(_))) {
+                        refusals += 1;
+                        pause = RETRY.saturating_mul(2u32.saturating_pow(refusals)).min(LONGEST_PAUSE);
+                    }
+                }
+                Err(error) => tracing::warn!(%error, "cannot join the cluster yet"),
+            }
+            tokio::time::sleep(pause).await;
+        }
+    }
+
+    async fn try_to_join(&self, complaint: &mut Complaint) -> anyhow::Result<(Arc<Node>, Tenure)> {
+        let store = (self.surroundings.open_store)()?;
+        store.adopt(&self.config.cluster).await?;
+        let identity = self.catalog.identity(CatalogId::random()).await?;
+        let tenure = Tenure::take(&store, identity, self.config.lease_ttl).await?;
+        complaint.withdraw().await;
+
+        // The lease comes before the log, because a log without a living owner gets sealed.
+        let incarnation = Incarnation::random();
+        let record = NodeRecord { first_epoch: tenure.first_epoch(), ..self.record.clone() };
+        let lease = self.catalog.register(incarnation, &record, self.config.lease_ttl).await?;
+        match self.begin_log(store, identity, incarnation).await {
+            Ok(storage) => Ok((self.incarnate(incarnation, lease, storage), tenure)),
+            Err(error) => {
+                lease.revoke().await;
+                Err(error)
+            }
+        }
+    }
+
+    async fn begin_log(
+        &self,
+        store: Store,
+        identity: CatalogId,
+        me: Incarnation,
+    ) -> anyhow::Result<Arc<NodeStorage>> {
+        let is_same = self.catalog.identity(CatalogId::random()).await? == identity;
+        anyhow::ensure!(is_same, "the catalog was lost while this node was joining it");
+        Ok(NodeStorage::start(store, me, self.config.budget()).await?)
+    }
+
+    fn incarnate(&self, incarnation: Incarnation, lease: Lease, storage: Arc<NodeStorage>) -> Arc<Node> {
+        Arc::new(Node {
+            config: self.config.clone(),
+            address: self.record.address.clone(),
+            network: self.surroundings.network.clone(),
+            catalog: self.catalog.clone(),
+            view: self.view.clone(),
+            metrics: self.metrics.clone(),
+            incarnation,
+            lease,
+            storage,
+            live: Default::default(),
+        })
+    }
+}

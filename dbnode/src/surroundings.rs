@@ -1,0 +1,51 @@
+//! What a node has of the world besides its catalog: real, or made by a simulation.
+
+use std::net::SocketAddr;
+
+use anyhow::Context;
+use dunlin_proto::transport::{Incoming, Io, Network};
+use dunlin_storage::Store;
+use futures::{StreamExt, TryStreamExt};
+use tokio::net::TcpListener;
+use tonic::transport::server::TcpIncoming;
+
+use crate::Config;
+
+pub struct Surroundings {
+    pub network: Network,
+    /// Where others reach this node.
+    pub address: String,
+    /// Called once for each incarnation.
+    pub accept: Box<dyn Fn() -> std::io::Result<Incoming> + Send + Sync>,
+    pub open_store: Box<dyn Fn() -> dunlin_storage::Result<Store> + Send + Sync>,
+    /// With the address at which others reach it.
+    pub metrics: Option<(TcpListener, String)>,
+}
+
+impl Surroundings {
+    pub(crate) async fn real(config: &Config) -> anyhow::Result<Self> {
+        let bind = async |address: SocketAddr| {
+            let listener =
+                TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))?;
+            let local = listener.local_addr()?;
+            anyhow::Ok((
+                listener,
+                SocketAddr::new(config.advertise_ip.unwrap_or(local.ip()), local.port()).to_string(),
+            ))
+        };
+        let (listener, address) = bind(config.listen).await?;
+        let (listener, store) = (listener.into_std()?, config.store.clone());
+        let accept = move || {
+            let incoming =
+                TcpIncoming::from(TcpListener::from_std(listener.try_clone()?)?).with_nodelay(Some(true));
+            Ok(incoming.map_ok(|stream| Box::new(stream) as Box<dyn Io>).boxed())
+        };
+        Ok(Self {
+            network: Network::tcp(),
+            address,
+            accept: Box::new(accept),
+            open_store: Box::new(move || Store::open(&store)),
+            metrics: Some(bind(config.metrics_listen).await?),
+        })
+    }
+}
