@@ -75,8 +75,9 @@ impl Session {
     pub async fn open(router: Arc<Router>, cell_name: CellName, cell_id: CellId) -> Result<Self, Failure> {
         // PostgreSQL's clients take the top half for a process id, which is positive.
         let id = rand::random::<u64>() >> 1;
-        let session =
-            Self(Arc::new(Shared { id, router, cell_name, cell_id, whereabouts: Mutex::default() }));
+        let whereabouts =
+            Mutex::new(Whereabouts { catalog: router.view.read().identity, ..Whereabouts::default() });
+        let session = Self(Arc::new(Shared { id, router, cell_name, cell_id, whereabouts }));
         match session.run(&[], false).await?.pop().and_then(|outcome| outcome.failure) {
             Some(failure) => Err(failure),
             None => Ok(session),
@@ -272,7 +273,7 @@ impl Shared {
     ) -> Result<Option<(Incarnation, String, u64)>, Trouble> {
         let state = self.router.view.read();
         let record = state.cells.get(&self.cell_name);
-        if record.is_none() && at.catalog.is_some() && at.catalog != state.identity {
+        if record.is_none() && (state.identity.is_none() || at.catalog != state.identity) {
             return Ok(None);
         }
         at.catalog = state.identity;

@@ -171,29 +171,43 @@ spec:
                     description: 'Requests describes the minimum amount of compute resources required. If Requests is omitted for a container, it defaults to Limits if that is explicitly specified, otherwise to an implementation-defined value. Requests cannot exceed Limits. More info: https://kubernetes.io/docs/concepts/configuration/manage-resources-containers/'
                     type: object
                 type: object
+              serviceAccountName:
+                description: 'The ServiceAccount of the database nodes, for workload identity. Default: the namespace''s.'
+                nullable: true
+                type: string
               storage:
                 description: Where all tenant data is kept.
                 properties:
+                  account:
+                    description: For Azure, the storage account.
+                    maxLength: 24
+                    nullable: true
+                    type: string
+                    x-kubernetes-validations:
+                    - message: the store cannot be changed, because the cells' data is there
+                      rule: self == oldSelf
                   credentialsSecret:
-                    description: 'A Secret with the keys AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY. Default: the pod''s own identity.'
+                    description: |-
+                      A Secret with the keys AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or GOOGLE_SERVICE_ACCOUNT_KEY, or
+                      AZURE_STORAGE_ACCOUNT_KEY. Default: the workload identity of `serviceAccountName`.
                     nullable: true
                     type: string
                   endpoint:
-                    description: 'The URL of an S3-compatible server. Default: AWS.'
+                    description: 'The URL of a compatible server. Default: the provider''s own.'
                     nullable: true
                     type: string
                   region:
-                    description: The bucket's region. Default us-east-1.
+                    description: For S3, the bucket's region. Default us-east-1.
                     nullable: true
                     type: string
                   url:
-                    description: '`s3://bucket/prefix`. The bucket must exist.'
+                    description: '`s3://bucket/prefix`, `gs://bucket/prefix` or `az://container/prefix`. The bucket must exist.'
                     maxLength: 1024
                     nullable: true
                     type: string
                     x-kubernetes-validations:
-                    - message: url must look like s3://bucket/prefix
-                      rule: self.matches('^s3://[^/]+')
+                    - message: url must look like s3://bucket/prefix, or begin with gs:// or az://
+                      rule: self.matches('^(s3|gs|az)://[^/]+')
                     - message: the store cannot be changed, because the cells' data is there
                       rule: self == oldSelf
                   volumeClaim:
@@ -208,6 +222,8 @@ spec:
                 x-kubernetes-validations:
                 - message: set exactly one of url and volumeClaim
                   rule: has(self.url) != has(self.volumeClaim)
+                - message: set account with an az:// url, and only then
+                  rule: has(self.account) == (has(self.url) && self.url.startsWith('az://'))
                 - message: the store cannot be changed, because the cells' data is there
                   rule: has(self.url) == has(oldSelf.url)
             required:
@@ -219,7 +235,7 @@ spec:
             properties:
               conditions:
                 default: []
-                description: '`Ready`, and `LoadKnown`, without which nothing is balanced or scaled.'
+                description: '`Ready`; `LoadKnown`, without which nothing is balanced or scaled; and `StoreHealthy`.'
                 items:
                   description: Condition contains details for one aspect of the current state of this API Resource.
                   properties:

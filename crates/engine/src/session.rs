@@ -115,6 +115,7 @@ impl Session {
         if turn.is_some() {
             self.connection.file.lock().turn = turn;
         }
+        let does_nothing = matches!(op, op::Kind::Rollback(_)) && !self.in_transaction();
         let result = loop {
             match self.run_and_record(op) {
                 Ok(outcome) => break Ok(outcome),
@@ -136,7 +137,7 @@ impl Session {
         if !file.is_writing() {
             file.turn = None;
         }
-        if !in_explicit_transaction && result.is_ok() {
+        if !in_explicit_transaction && result.is_ok() && !does_nothing {
             self.must_be_durable = Some(file.seen);
         }
         drop(file);

@@ -15,7 +15,7 @@ const AZURE_ACCOUNT: &str = "tests";
 const AZURE_KEY: &str = "dGVzdC1rZXk=";
 
 /// What a client needs in its environment, so that it looks for credentials nowhere else.
-pub(crate) const CREDENTIALS: [(&str, &str); 6] = [
+pub(crate) const CREDENTIALS: [(&str, &str); 5] = [
     ("AWS_ACCESS_KEY_ID", S3_KEY),
     ("AWS_SECRET_ACCESS_KEY", S3_SECRET),
     ("AZURE_STORAGE_ACCOUNT_NAME", AZURE_ACCOUNT),
@@ -24,7 +24,6 @@ pub(crate) const CREDENTIALS: [(&str, &str); 6] = [
         "GOOGLE_SERVICE_ACCOUNT_KEY",
         r#"{"disable_oauth": true, "client_email": "", "private_key": "", "private_key_id": ""}"#,
     ),
-    ("GOOGLE_SKIP_SIGNATURE", "true"),
 ];
 
 /// SeaweedFS.
@@ -39,11 +38,9 @@ impl S3 {
         let (port, dir) = (free_port()?, tempfile::tempdir()?);
         let credentials = [serde_json::json!({"accessKey": S3_KEY, "secretKey": S3_SECRET})];
         let identity = serde_json::json!({"name": "tests", "credentials": credentials, "actions": ["Admin", "Read", "Write", "List"]});
-        // For a GCS client, which cannot sign as S3 does.
-        let anonymous = serde_json::json!({"name": "anonymous", "actions": ["Read", "Write", "List"]});
         std::fs::write(
             dir.path().join("s3.json"),
-            serde_json::json!({"identities": [identity, anonymous]}).to_string(),
+            serde_json::json!({"identities": [identity]}).to_string(),
         )?;
 
         let mut command = Command::new("weed");

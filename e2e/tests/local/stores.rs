@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::ensure;
-use dunlin_rig::{Dev, Proxy, S3, Signal, Trouble, connect, eventually};
+use dunlin_rig::{Dev, Proxy, S3, Signal, Trouble, connect, eventually, free_port};
 
 use crate::bank::{self, Tellers};
 use crate::system::{System, program, sql};
@@ -65,13 +65,16 @@ async fn a_full_or_unreachable_store_acknowledges_nothing_and_says_why() {
     assert_eq!(sql(&second, "SELECT sum(n) FROM t").await, "2");
 }
 
-/// The S3 server understands GCS's requests, but for the header that makes a create conditional.
+/// No server that runs locally takes the conditional writes of GCS's XML API.
 #[tokio::test(flavor = "multi_thread")]
-async fn a_gcs_endpoint_that_ignores_preconditions_is_refused() {
-    let s3 = S3::start().await.unwrap();
-    let flags = ["--store=gs://dunlin/p", "--store-endpoint", &format!("http://127.0.0.1:{}", s3.port)];
+async fn a_gcs_store_that_cannot_be_reached_is_named() {
+    let endpoint = format!("http://127.0.0.1:{}", free_port().unwrap());
+    let flags = ["--store=gs://dunlin/p", "--store-endpoint", &endpoint];
     let refusal = Dev::start(&program(), &flags).await.err().unwrap().to_string();
-    assert!(refusal.contains("does not honour create-if-absent"), "{refusal}");
+    assert!(
+        refusal.contains(&format!("GCS error: Error performing PUT {endpoint}/dunlin/p%2F")),
+        "{refusal}"
+    );
 }
 
 fn largest_file(folder: &Path) -> PathBuf {

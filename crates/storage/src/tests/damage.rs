@@ -129,9 +129,8 @@ async fn a_damaged_batch_fails_only_the_cells_that_may_have_had_a_commit_in_it()
         let log = format!("logs/{}", old.log.incarnation);
         match medium {
             Medium::Objects => world.store.delete([numbered(&format!("{log}/batches"), 3)]).await.unwrap(),
-            Medium::Volume => edit(only_file(&world, format!("{log}/segments")), |bytes| {
-                let in_the_fourth = bytes.len() - 1000;
-                bytes[in_the_fourth] ^= 1;
+            Medium::Volume => edit(world.dir.path().join(numbered(&format!("{log}/segments"), 0)), |bytes| {
+                bytes[3 * PAGE_BYTES + 2000] ^= 1
             }),
         }
         assert_eq!(world.problems().await.lines().count(), 2, "{medium:?}");

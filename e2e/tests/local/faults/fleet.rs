@@ -1,6 +1,6 @@
 //! Three nodes, two gateways and a master, with a proxy on every path that a fault can cut.
 
-use std::net::Ipv4Addr;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 
 use dunlin_rig::{Proxy, S3, Trouble, free_port};
@@ -29,6 +29,7 @@ pub struct Node {
     pub mount: PathBuf,
     /// For gateways and other nodes.
     pub inbound: Proxy,
+    _to_metrics: Proxy,
 }
 
 pub struct Fleet {
@@ -92,13 +93,10 @@ impl Fleet {
                 to_etcd.flag()
             );
             let inbound = Proxy::start_at((FRONT, port), port).await.unwrap();
-            nodes.push(Node {
-                server: Server::start(&system, &words, without),
-                to_etcd,
-                to_store,
-                mount,
-                inbound,
-            });
+            let server = Server::start(&system, &words, without);
+            let port = server.metrics.parse::<SocketAddr>().unwrap().port();
+            let _to_metrics = Proxy::start_at((FRONT, port), port).await.unwrap();
+            nodes.push(Node { server, to_etcd, to_store, mount, inbound, _to_metrics });
         }
         let (port, to_etcd) = (free_port().unwrap(), EtcdPaths::to(&system).await);
         let second_gateway =
