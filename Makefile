@@ -42,8 +42,8 @@ test-kubernetes:
 # A first seed and a count, or one seed to replay.
 sim:
 	@scripts/setup.sh build
-	cargo build --locked --workspace
-	$(TARGET_DIR)/debug/dunlin-sim $(or $(ARGS),0 5000)
+	cargo build --locked --release -p dunlin-sim
+	$(TARGET_DIR)/release/dunlin-sim $(or $(ARGS),0 10000)
 
 # The fault suite, on S3 and on a directory at once.
 MINUTES := 30

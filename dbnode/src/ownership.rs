@@ -129,12 +129,16 @@ pub(crate) async fn open_for_client(node: &Arc<Node>, cell: &Arc<Cell>) -> Resul
 
 /// Recovers a cell that has just been placed, without waiting for a client to ask for it.
 async fn open(node: &Node, cell: &Arc<Cell>) -> anyhow::Result<()> {
-    let _slot = node.live.background_opens.acquire().await?;
+    let slot = node.live.background_opens.acquire().await?;
     let _ = timeout(CLIENTS_FIRST, node.live.awaited_opens.subscribe().wait_for(|&count| count == 0)).await;
-    let phase = cell.gate.read().await;
+    let (phase, has_clients) = (cell.gate.read().await, cell.pages().is_some());
     if phase.admit().is_ok() {
         cell.wake(node).await?;
-        drop(phase);
+        drop((phase, slot));
+        if has_clients {
+            // Their first commits matter more than the news that the cell is open.
+            tokio::time::sleep(CLIENTS_FIRST / 2).await;
+        }
         note(node, cell, |record| (record.opened, record.fault) = (true, None)).await?;
     }
     Ok(())

@@ -143,9 +143,16 @@ impl FailoverReport {
         let (base, large) = self.series.split_at(self.series.len() / 2);
         let of_signal = |(base, large): (&Series, &Series)| {
             [
-                ("seconds until the last cell commits", base.median(2), LEASE_SECONDS + 1.0),
-                ("the same in the worst trial", base.worst(), 5.0),
-                ("with ten times the data, to the base", large.median(2) / base.median(2), 1.5),
+                (
+                    "seconds until the last cell commits, in the worst trial",
+                    base.worst(),
+                    LEASE_SECONDS + 1.0,
+                ),
+                (
+                    "the median of that with ten times the data, to the base",
+                    large.median(2) / base.median(2),
+                    1.5,
+                ),
             ]
             .map(|(what, value, most)| (format!("{}: {what}", base.signal), value, 0.0..=most))
         };

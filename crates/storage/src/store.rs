@@ -40,6 +40,8 @@ pub struct Store {
     objects: Arc<dyn ObjectStore>,
     /// Set when the store is a directory, where logs are appended to and not made of objects.
     directory: Option<PathBuf>,
+    /// The same objects, but a write to a volume is not synced.
+    unsynced: Arc<dyn ObjectStore>,
     requests: Arc<AtomicU64>,
     slots: Arc<Semaphore>,
 }
@@ -57,11 +59,13 @@ impl Store {
     pub fn directory(path: &std::path::Path) -> Result<Self> {
         std::fs::create_dir_all(path)?;
         let objects = LocalFileSystem::new_with_prefix(path)?.with_fsync(true);
-        Ok(Self { directory: Some(path.to_owned()), ..Self::over(Arc::new(objects)) })
+        let unsynced = Arc::new(LocalFileSystem::new_with_prefix(path)?);
+        Ok(Self { directory: Some(path.to_owned()), unsynced, ..Self::over(Arc::new(objects)) })
     }
 
     pub fn over(objects: Arc<dyn ObjectStore>) -> Self {
         Self {
+            unsynced: objects.clone(),
             objects,
             directory: None,
             requests: Arc::default(),
@@ -77,6 +81,11 @@ impl Store {
     /// The same, and they are not counted with this one's.
     pub(crate) fn apart(&self) -> Self {
         Self { requests: Arc::default(), ..self.own_lane() }
+    }
+
+    /// A handle for writes that a power cut may undo.
+    pub(crate) fn without_sync(&self) -> Self {
+        Self { objects: self.unsynced.clone(), ..self.clone() }
     }
 
     /// Requests made so far, retries included. Appends to a log on a volume are not requests.
