@@ -4,6 +4,8 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
+use dunlin_catalog::Change;
+use futures::FutureExt;
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
@@ -107,25 +109,21 @@ async fn keep_up(node: Arc<Node>, cell: Arc<Cell>, should_sleep: bool, slots: Ar
 
 /// Each node collects its own log, and one of them collects those of the dead.
 pub(crate) async fn sweep_logs(node: Arc<Node>) {
-    // The members when the dead logs were last all gone. Until they change, there is nothing to look for.
-    let mut clean_with = None;
+    // Once the dead logs are all gone, there is nothing to look for until the members change.
+    let (mut changes, mut is_clean) = (node.view.changes(), false);
     loop {
         tokio::time::sleep(SWEEP_INTERVAL).await;
         let awake: HashSet<_> = node.awake_cells().iter().map(|cell| cell.id).collect();
         if let Err(error) = node.storage.sweep_own_log(|cell| awake.contains(&cell)).await {
             tracing::warn!(%error, "cannot collect this node's log");
         }
-        let members: Vec<_> = node
-            .view
-            .read()
-            .nodes
-            .iter()
-            .filter(|(_, node)| node.fault.is_none())
-            .map(|(id, _)| *id)
-            .collect();
-        if members.first() == Some(&node.incarnation) && clean_with.as_ref() != Some(&members) {
+        while let Some(change) = tokio::task::unconstrained(changes.next()).now_or_never() {
+            is_clean &= matches!(change, Change::Cell(_));
+        }
+        let first = node.view.read().nodes.iter().find(|(_, node)| node.fault.is_none()).map(|(id, _)| *id);
+        if first == Some(node.incarnation) && !is_clean {
             match sweep_dead_logs(&node).await {
-                Ok(all_gone) => clean_with = all_gone.then_some(members),
+                Ok(all_gone) => is_clean = all_gone,
                 Err(error) => tracing::warn!(%error, "cannot collect the logs of former nodes"),
             }
         }

@@ -136,7 +136,11 @@ impl Link {
             // The gateway asks again, and its error in the end has the fault from the catalog.
             _ => End::NotOwner(Empty {}),
         })?;
-        let session = Hosted::new(id, cell.clone(), Session::open(pages, basis).map_err(End::Refused)?, link);
+        let engine = Session::open(pages, basis).map_err(|failure| match &*failure.sqlstate {
+            sqlstate::IO_ERROR => End::NotOwner(Empty {}),
+            _ => End::Refused(failure),
+        })?;
+        let session = Hosted::new(id, cell.clone(), engine, link);
         let mut sessions = cell.sessions.lock();
         if let Some(limit) = cell.limits.lock().connections.filter(|&limit| sessions.len() >= limit as usize)
         {

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use dunlin_catalog::{CellRecord, Change, Retirement};
-use dunlin_proto::CellName;
+use dunlin_proto::{CellName, crash_point};
 use dunlin_storage::{CellPages, Error};
 use tokio::time::timeout;
 
@@ -131,6 +131,7 @@ pub(crate) async fn open_for_client(node: &Arc<Node>, cell: &Arc<Cell>) -> Resul
 async fn open(node: &Node, cell: &Arc<Cell>) -> anyhow::Result<()> {
     let slot = node.live.background_opens.acquire().await?;
     let _ = timeout(CLIENTS_FIRST, node.live.awaited_opens.subscribe().wait_for(|&count| count == 0)).await;
+    crash_point::reach("open-in-background").await;
     let (phase, has_clients) = (cell.gate.read().await, cell.pages().is_some());
     if phase.admit().is_ok() {
         cell.wake(node).await?;
@@ -139,7 +140,8 @@ async fn open(node: &Node, cell: &Arc<Cell>) -> anyhow::Result<()> {
             // Their first commits matter more than the news that the cell is open.
             tokio::time::sleep(CLIENTS_FIRST / 2).await;
         }
-        note(node, cell, |record| (record.opened, record.fault) = (true, None)).await?;
+        let damage = || cell.pages()?.damage().map(|error| error.to_string());
+        note(node, cell, |record| (record.opened, record.fault) = (true, damage())).await?;
     }
     Ok(())
 }

@@ -57,7 +57,7 @@ async fn a_watch_from_a_compacted_revision_fails_and_skips_nothing() {
         while changes.next().await.unwrap()?.is_empty() {}
         Result::<()>::Ok(())
     };
-    assert!(timeout(PATIENCE, first_news).await.unwrap().is_err());
+    assert!(timeout(PATIENCE, first_news).await.unwrap().unwrap_err().to_string().contains("compacted"));
 }
 
 #[tokio::test]

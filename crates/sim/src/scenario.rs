@@ -105,7 +105,7 @@ pub async fn run() -> anyhow::Result<String> {
     (0..NODES).for_each(|number| cluster.kill_node(number));
     sleep(Duration::from_secs(1)).await;
     let verdict = Store::over(cluster.objects.clone()).verify().await?;
-    ensure!(verdict.damaged_cells() == 0, "{verdict:?}");
+    ensure!(verdict.damaged_cells() == 0 && verdict.problems.is_empty(), "{verdict:?}");
     Ok(format!("{counts:?}, trace {:016x}", cluster.world.fingerprint()))
 }
 

@@ -75,7 +75,7 @@ pub(crate) async fn append(store: &Store, folder: &str, number: u64, value: &imp
         return Ok(false);
     }
     let (copied, numbers) =
-        futures::future::try_join(store.without_sync().create(&copy, bytes), store.list_numbers(folder))
+        futures::future::try_join(store.for_copies().create(&copy, bytes), store.list_numbers(folder))
             .await?;
     if let Creation::Lost { .. } = copied {
         // The number was taken by a document that has been lost, and whose copy stands for it.

@@ -38,7 +38,7 @@ impl NodeStorage {
             self.log.flush().await?;
         }
         // From here on no earlier owner can change the manifest, so its list of logs is complete.
-        chain.update(&self.store, epoch, |manifest| manifest.name_log(own_log)).await?;
+        chain.update(&self.store.with_lax_copies(), epoch, |manifest| manifest.name_log(own_log)).await?;
 
         let recovered = self.recover(&chain, wrote_before, before).await;
         if recovered.is_err() {

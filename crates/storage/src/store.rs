@@ -42,6 +42,7 @@ pub struct Store {
     directory: Option<PathBuf>,
     /// The same objects, but a write to a volume is not synced.
     unsynced: Arc<dyn ObjectStore>,
+    has_lax_copies: bool,
     requests: Arc<AtomicU64>,
     slots: Arc<Semaphore>,
 }
@@ -67,6 +68,7 @@ impl Store {
         Self {
             unsynced: objects.clone(),
             objects,
+            has_lax_copies: false,
             directory: None,
             requests: Arc::default(),
             slots: Arc::new(Semaphore::new(MAX_REQUESTS)),
@@ -83,9 +85,16 @@ impl Store {
         Self { requests: Arc::default(), ..self.own_lane() }
     }
 
-    /// A handle for writes that a power cut may undo.
-    pub(crate) fn without_sync(&self) -> Self {
-        Self { objects: self.unsynced.clone(), ..self.clone() }
+    /// A handle with which a document's copy is not synced, for one that will soon be superseded.
+    pub(crate) fn with_lax_copies(&self) -> Self {
+        Self { has_lax_copies: true, ..self.clone() }
+    }
+
+    pub(crate) fn for_copies(&self) -> Self {
+        Self {
+            objects: if self.has_lax_copies { &self.unsynced } else { &self.objects }.clone(),
+            ..self.clone()
+        }
     }
 
     /// Requests made so far, retries included. Appends to a log on a volume are not requests.
@@ -131,15 +140,19 @@ impl Store {
     pub(crate) async fn read(&self, path: &str) -> Result<Option<Bytes>> {
         let location = Path::from(path);
         // Its size is known only once the answer begins, so the rest has a limit of its own, for each piece.
-        let read = || async {
-            let found =
-                timeout(2 * FIRST_TIMEOUT, self.begin_get(&location, None)).await.map_err(silent)??;
-            let Some(found) = found else { return Ok(None) };
-            let (mut pieces, mut bytes) = (found.into_stream(), Vec::new());
-            while let Some(piece) = timeout(2 * FIRST_TIMEOUT, pieces.try_next()).await.map_err(silent)?? {
-                bytes.extend_from_slice(&piece);
+        let mut tries = 0;
+        let read = || {
+            let (patience, location) = (FIRST_TIMEOUT * 2u32.pow(tries), &location);
+            tries += 1;
+            async move {
+                let found = timeout(patience, self.begin_get(location, None)).await.map_err(silent)??;
+                let Some(found) = found else { return Ok(None) };
+                let (mut pieces, mut bytes) = (found.into_stream(), Vec::new());
+                while let Some(piece) = timeout(patience, pieces.try_next()).await.map_err(silent)?? {
+                    bytes.extend_from_slice(&piece);
+                }
+                Ok(Some(bytes.into()))
             }
-            Ok(Some(bytes.into()))
         };
         match self.volume() {
             Some(_) => self.retrying(0, || self.get(&location, None)).await,

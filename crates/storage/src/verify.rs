@@ -112,7 +112,7 @@ impl Store {
         Ok(Verdict { cluster: owner.cluster, problems: shared.problems, cells })
     }
 
-    /// A copy may be absent, since its writer can die first. Nothing else may be wrong with either.
+    /// A copy may be absent or empty, since its writer can die first. Nothing else may be wrong with either.
     async fn verify_latest<T: DeserializeOwned>(
         &self,
         folder: &str,
@@ -122,7 +122,7 @@ impl Store {
             return Ok(None);
         };
         for path in document::paths(folder, number) {
-            let checked = match self.read(&path).await? {
+            let checked = match self.read(&path).await?.filter(|bytes| !bytes.is_empty()) {
                 Some(bytes) => document::decode::<T>(&path, &bytes).map(drop),
                 None if path.ends_with(document::COPY) => Ok(()),
                 None => Err(Error::damaged(&path, "it is missing")),

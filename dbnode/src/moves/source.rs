@@ -153,7 +153,9 @@ impl Source<'_> {
             tracing::warn!(cell = %self.cell.name, %error, "the destination's cache was not filled");
         }
         drop(walk);
-        pages.evict();
+        if self.node.cell(&self.cell.name).is_none_or(|now| now.epoch == self.cell.epoch) {
+            pages.evict();
+        }
         Ok(())
     }
 

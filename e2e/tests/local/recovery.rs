@@ -82,3 +82,21 @@ async fn a_node_frozen_past_its_lease_is_replaced_and_joins_again() {
     assert_eq!(system.node("dev-0").await.unwrap()["pid"], frozen);
     assert_only_honest_errors(tellers.finish().await);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_cell_that_a_client_waits_for_does_not_queue_behind_the_others() {
+    let system = System::with_etcd(&["--nodes=1"]).await;
+    let mut uri = String::new();
+    for number in 0..20 {
+        uri = system.create(&format!("cell-{number:02}")).await.unwrap();
+    }
+    let client = connect(&uri).await.unwrap();
+    sql(&client, "CREATE TABLE t AS SELECT 7 AS n").await;
+    let background_opens = system.arm("open-in-background");
+    system.signal_node("dev-0", Signal::KILL).await.unwrap();
+    background_opens.reached().await;
+    assert_eq!(sql(&client, "SELECT n FROM t").await, "7");
+    assert_eq!(system.metric("dev-0", "dunlin_node_awake_cells").await, Some(1.0));
+    drop(background_opens);
+    system.owner("cell-00").await.unwrap();
+}

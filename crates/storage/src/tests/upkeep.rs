@@ -176,3 +176,18 @@ async fn a_move_and_a_compaction_leave_no_outdated_page_in_the_cache() {
     }
     assert_eq!(source.node.cached_bytes(), 2 * PAGE_BYTES);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_flood_of_requests_is_bounded_and_does_not_hold_up_the_log() {
+    let (faulty, store) = faulty::Faulty::store();
+    let pages = World::over(store.clone()).await.open(1).await;
+    let _never: Vec<_> = (0..500).map(|_| faulty.stall("flood")).collect();
+    let before = store.requests();
+    for number in 0..500 {
+        let store = store.clone();
+        tokio::spawn(async move { store.create(&format!("flood/{number}"), "x".into()).await.map(drop) });
+    }
+    tokio::time::sleep(std::time::Duration::from_secs(1)).await;
+    set(&pages, 1).await.unwrap();
+    assert_eq!(store.requests() - before, 96 + 1);
+}

@@ -62,6 +62,7 @@ impl Clients {
             for &(gateway, may_write) in kinds {
                 clients.running.spawn(work(
                     uris[gateway].clone(),
+                    gateway,
                     cell,
                     may_write,
                     clients.history.clone(),
@@ -109,7 +110,14 @@ impl Clients {
     }
 }
 
-async fn work(uri: String, cell: usize, may_write: bool, history: Arc<History>, stop: Arc<AtomicBool>) {
+async fn work(
+    uri: String,
+    gateway: usize,
+    cell: usize,
+    may_write: bool,
+    history: Arc<History>,
+    stop: Arc<AtomicBool>,
+) {
     let mut connection = None;
     for _ in (0..MAX_TRANSACTIONS_PER_CLIENT).take_while(|_| !stop.load(Relaxed)) {
         sleep(Duration::from_millis(rand::random_range(0..100))).await;
@@ -120,6 +128,7 @@ async fn work(uri: String, cell: usize, may_write: bool, history: Arc<History>, 
         if history.transact(connected, cell, may_write).await.is_err()
             && connected.run("ROLLBACK", false).await.is_err()
         {
+            assert_eq!(gateway, 1, "a connection to the gateway that is never killed has closed");
             connection = None;
         }
     }

@@ -143,7 +143,7 @@ impl Fleet {
     }
 }
 
-/// A link to a plain file makes every path through it fail, as a mount that has gone bad does.
+/// With the link at a plain file, the node's log fails, and so does each try at joining again.
 fn point(link: &Path, target: &str) {
     let new = link.with_extension("new");
     std::os::unix::fs::symlink(target, &new).unwrap();

@@ -12,7 +12,7 @@ use tokio::task::JoinSet;
 
 use super::clients::{Clients, cell_name};
 use super::fleet::{Fleet, Medium, NODES};
-use super::nemesis;
+use super::nemesis::{self, Fault};
 use crate::system::{STRATEGIES, program};
 
 const CELLS: usize = 3;
@@ -47,8 +47,12 @@ async fn storm(medium: Medium) {
         if struck % faults.len() == 0 {
             faults.shuffle(&mut rand::rng());
         }
-        let (fault, victim) =
-            (faults[struck % faults.len()], fleet.owner(&cell_name(rand::random_range(0..CELLS))).await);
+        let fault = faults[struck % faults.len()];
+        if fault == Fault::FreezePastCollection {
+            // The victim needs a log to be collected, so the owner must not be a node that has just died.
+            clients.progress(3).await;
+        }
+        let victim = fleet.owner(&cell_name(rand::random_range(0..CELLS))).await;
         println!("{medium:?} {:4} s: {fault:?}, node {}", began.elapsed().as_secs(), NODES[victim]);
         fleet.strike(fault, victim).await;
         struck += 1;
