@@ -1,9 +1,12 @@
 //! The rules of ownership, on the embedded catalog. The end-to-end tests run them on etcd.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use dunlin_proto::{CellId, CellName, Epoch, Incarnation, MoveId, Version};
+use futures::stream::BoxStream;
 
+use crate::kv::{Check, Entry, Kv, LeaseId, Revision, Write};
 use crate::*;
 
 const TTL: Duration = Duration::from_secs(3);
@@ -117,6 +120,57 @@ async fn a_lease_that_was_ended_elsewhere_is_noticed_and_confirms_nothing() {
     backend.kv.revoke(lease.id).await.unwrap();
     lease.lost().await;
     assert!(lease.confirmed().await.is_err());
+}
+
+/// Loses its data when the first watch begins.
+#[derive(Default)]
+struct Forgetful {
+    data: [Embedded; 2],
+    has_forgotten: tokio::sync::watch::Sender<bool>,
+}
+
+impl Forgetful {
+    fn now(&self) -> &Embedded {
+        &self.data[usize::from(*self.has_forgotten.borrow())]
+    }
+}
+
+#[async_trait::async_trait]
+impl Kv for Forgetful {
+    async fn get(&self, key: &str) -> Result<Option<Entry>> {
+        self.now().get(key).await
+    }
+    async fn list(&self, prefix: &str) -> Result<(Revision, Vec<Entry>)> {
+        self.now().list(prefix).await
+    }
+    async fn commit(&self, checks: Vec<Check>, writes: Vec<Write>) -> Result<bool> {
+        self.now().commit(checks, writes).await
+    }
+    async fn watch(&self, prefix: &str, after: Revision) -> Result<BoxStream<'static, Result<Vec<Entry>>>> {
+        self.has_forgotten.send_replace(true);
+        self.now().watch(prefix, after).await
+    }
+    async fn grant(&self, ttl: Duration) -> Result<LeaseId> {
+        self.now().grant(ttl).await
+    }
+    async fn renew(&self, lease: LeaseId) -> Result<bool> {
+        self.now().renew(lease).await
+    }
+    async fn revoke(&self, lease: LeaseId) -> Result<()> {
+        self.now().revoke(lease).await
+    }
+}
+
+#[tokio::test]
+async fn a_view_follows_a_catalog_that_is_lost_just_as_its_watch_begins() {
+    let kv = Arc::new(Forgetful::default());
+    let catalog = Backend::over(kv.clone()).cluster("c");
+    let _old = catalog.register(NODES[0], &NodeRecord::default(), TTL).await.unwrap();
+    let view = View::follow(&catalog);
+    kv.has_forgotten.subscribe().wait_for(|&has| has).await.unwrap();
+    let _new = catalog.register(NODES[1], &NodeRecord::default(), TTL).await.unwrap();
+    let is_current = view.until(|state| state.nodes.keys().eq(&NODES[1..2]).then_some(()));
+    tokio::time::timeout(20 * TTL, is_current).await.unwrap();
 }
 
 #[test]

@@ -11,7 +11,7 @@ use tokio::sync::{broadcast, watch};
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::catalog::{Catalog, IDENTITY, Stored};
-use crate::kv::{Entry, Result};
+use crate::kv::{Entry, Error, Result};
 use crate::records::{CellRecord, MoveReport, NodeRecord};
 
 const RETRY: Duration = Duration::from_millis(250);
@@ -185,19 +185,30 @@ async fn mirror(
     warned: &mut bool,
 ) -> Result<()> {
     let (kv, prefix) = (&catalog.backend.kv, &catalog.prefix);
+    // The watch comes first. Begun after the list, it could be on an etcd that has lost its data in between,
+    // and wait there for a revision that means something else.
+    let (watched_from, _) = kv.list(&format!("{prefix}{IDENTITY}")).await?;
+    let mut updates = kv.watch(prefix, watched_from).await?;
     let (revision, entries) = kv.list(prefix).await?;
+    if revision < watched_from {
+        return Err(Error::Unavailable("its revision has gone back".into()));
+    }
     let mut fresh = State { loaded: true, ..State::default() };
     entries.iter().for_each(|entry| drop(fresh.apply(prefix, entry)));
     state.send_replace(fresh);
     // A send fails only when nobody listens.
     let _ = changes.send(Change::Everything);
 
-    let mut updates = kv.watch(prefix, revision).await?;
     while let Some(entries) = updates.next().await.transpose()? {
         *warned = false;
         let mut applied = Vec::new();
         state.send_if_modified(|state| {
-            applied.extend(entries.iter().filter_map(|entry| state.apply(prefix, entry)));
+            applied.extend(
+                entries
+                    .iter()
+                    .filter(|entry| entry.modified > revision)
+                    .filter_map(|entry| state.apply(prefix, entry)),
+            );
             !applied.is_empty()
         });
         applied.into_iter().for_each(|change| drop(changes.send(change)));
