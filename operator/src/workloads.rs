@@ -136,6 +136,10 @@ fn node_resources(cluster: &Cluster) -> Result<(ResourceRequirements, f64, u64),
     Ok((resources, cores, bytes))
 }
 
+pub(crate) fn etcd_flag(config: &Config) -> String {
+    format!("--etcd={}", config.etcd_endpoints.join(","))
+}
+
 fn credential_keys(storage: &Storage) -> &'static [&'static str] {
     match storage.url.as_deref().and_then(|url| url.split_once("://")) {
         Some(("gs", _)) => &["GOOGLE_SERVICE_ACCOUNT_KEY"],
@@ -211,7 +215,7 @@ fn container(
 ) -> Value {
     let common = [
         component.to_owned(),
-        format!("--etcd={}", config.etcd_endpoints.join(",")),
+        etcd_flag(config),
         format!("--catalog={}", cluster.uid().unwrap_or_default()),
         format!("--metrics-listen=0.0.0.0:{METRICS_PORT}"),
     ];

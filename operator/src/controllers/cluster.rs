@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use dunlin_catalog::State;
 use k8s_openapi::api::core::v1::Pod;
-use kube::api::ListParams;
+use kube::api::{DeleteParams, ListParams};
 use kube::runtime::controller::Action;
 use kube::runtime::events::EventType;
 use kube::{Api, Resource, ResourceExt};
@@ -37,6 +37,7 @@ pub(super) async fn reconcile(cluster: Arc<Cluster>, context: Arc<Context>) -> a
         .await?
         .items;
     pass_on_drains(&steering, &pods).await?;
+    stop_nodes_of_another_etcd(&context, &steering, &pods).await?;
     let (serving, trouble) = {
         let state = steering.view.read();
         let serving =
@@ -151,6 +152,34 @@ fn why_stuck(pod: &Pod) -> Option<&String> {
         .filter_map(|condition| condition.message.as_ref())
         .chain(waiting.filter_map(|waiting| waiting.message.as_ref()))
         .next()
+}
+
+/// When the operator has been given another etcd, the first node to be replaced is refused the store for
+/// as long as the others run, and a rolling update would wait for it for ever.
+async fn stop_nodes_of_another_etcd(
+    context: &Context,
+    steering: &Steering,
+    pods: &[Pod],
+) -> anyhow::Result<()> {
+    let is_stuck = {
+        let state = steering.view.read();
+        !state.nodes.is_empty() && state.nodes.values().all(|node| node.fault.is_some())
+    };
+    let flag = workloads::etcd_flag(&context.config);
+    let is_outdated = |pod: &&Pod| {
+        let mut containers = pod.spec.iter().flat_map(|spec| &spec.containers);
+        containers.any(|container| {
+            container.name == NODE && !container.args.iter().flatten().any(|arg| *arg == flag)
+        })
+    };
+    for pod in
+        pods.iter().filter(|pod| is_stuck && pod.meta().deletion_timestamp.is_none()).filter(is_outdated)
+    {
+        tracing::warn!(pod = pod.name_any(), "stopping a node that uses another etcd");
+        let api = Api::<Pod>::namespaced(context.client.clone(), &pod.namespace().unwrap_or_default());
+        api.delete(&pod.name_any(), &DeleteParams::default()).await?;
+    }
+    Ok(())
 }
 
 async fn pass_on_drains(steering: &Steering, pods: &[Pod]) -> anyhow::Result<()> {
