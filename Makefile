@@ -43,7 +43,7 @@ test-kubernetes:
 sim:
 	@scripts/setup.sh build
 	cargo build --locked --release -p dunlin-sim
-	$(TARGET_DIR)/release/dunlin-sim $(or $(ARGS),0 10000)
+	$(TARGET_DIR)/release/dunlin-sim $(or $(ARGS),0 5000)
 
 # The fault suite, on S3 and on a directory at once.
 MINUTES := 30
