@@ -12,7 +12,7 @@ use kube::api::{DeleteParams, ListParams, Patch, PatchParams, PostParams};
 use kube::{Api, Client, Resource, ResourceExt};
 use serde_json::json;
 
-use crate::{Admin, CellInfo, MoveRequest, MoveStatus, NodeInfo, NodeState, Status};
+use crate::{Admin, CellInfo, MovePhase, MoveRequest, MoveStatus, NodeInfo, NodeState, Status};
 
 pub struct Kubernetes {
     client: Client,
@@ -77,15 +77,12 @@ impl Admin for Kubernetes {
             .api::<Pod>()
             .list(&ListParams::default().labels(&workloads::selector(&cluster.name_any(), NODE)))
             .await?;
-        let mut cells = self.api::<TenantCell>().list(&ListParams::default()).await?.items;
-        for namespace in
-            cluster.spec.allowed_namespaces.iter().filter(|namespace| **namespace != self.namespace)
-        {
-            cells.extend(
-                Api::<TenantCell>::namespaced(self.client.clone(), namespace)
-                    .list(&ListParams::default())
-                    .await?,
-            );
+        let (mut cells, mut migrations) = (Vec::new(), Vec::new());
+        let others = cluster.spec.allowed_namespaces.iter().filter(|namespace| **namespace != self.namespace);
+        for namespace in others.chain([&self.namespace]) {
+            let (client, all) = (|| self.client.clone(), ListParams::default());
+            cells.extend(Api::<TenantCell>::namespaced(client(), namespace).list(&all).await?);
+            migrations.extend(Api::<CellMigration>::namespaced(client(), namespace).list(&all).await?);
         }
         cells.retain(|cell| {
             cell.spec.cluster_ref.namespace.clone().or(cell.namespace()) == cluster.namespace()
@@ -94,6 +91,8 @@ impl Admin for Kubernetes {
             let is_here = |cell: &&TenantCell| {
                 cell.status.as_ref().is_some_and(|status| status.node == pod.metadata.name)
             };
+            let is_arriving =
+                |status: &&MoveStatus| status.phase == MovePhase::Copying && status.to == pod.metadata.name;
             let is_draining = pod.metadata.deletion_timestamp.is_some()
                 || pod.annotations().get(DRAIN_ANNOTATION).is_some_and(|value| value == "true");
             let state = match (is_draining, is_ready(pod)) {
@@ -106,6 +105,11 @@ impl Admin for Kubernetes {
                 name: pod.name_any(),
                 state,
                 cells: cells.iter().filter(is_here).count(),
+                arriving: migrations
+                    .iter()
+                    .filter_map(|migration| migration.status.as_ref())
+                    .filter(is_arriving)
+                    .count(),
                 pid: None,
                 metrics_address: None,
             }

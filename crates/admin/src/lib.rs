@@ -41,6 +41,9 @@ pub struct NodeInfo {
     pub state: NodeState,
     /// How many it owns.
     pub cells: usize,
+    /// How many more are on their way to it.
+    #[serde(default)]
+    pub arriving: usize,
     /// Only in `dunlin dev`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub pid: Option<u32>,

@@ -78,7 +78,7 @@ impl dyn Admin {
         }
     }
 
-    /// Returns once the node has no cells. `show` gets how many are left.
+    /// Returns once the node has no cells, and none is on its way there. `show` gets how many are left.
     pub async fn drain(&self, node: &str, mut show: impl FnMut(usize)) -> anyhow::Result<()> {
         let poll = Poll::new(MOVE_PATIENCE);
         let mut has_asked = false;
@@ -94,7 +94,7 @@ impl dyn Admin {
             show(this.cells);
             if !std::mem::replace(&mut has_asked, true) {
                 self.set_draining(node, true).await?;
-            } else if this.cells == 0 {
+            } else if this.cells + this.arriving == 0 {
                 return Ok(());
             }
             poll.again(format_args!("{node} still has {} cells", this.cells)).await?;

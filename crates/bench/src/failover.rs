@@ -75,11 +75,11 @@ async fn gather(dev: &Dev, cells: usize) -> anyhow::Result<()> {
         metric(&dev.node_metrics(NODES[0]).await?, "dunlin_node_cells", "").await?.context("not yet")
     };
     eventually("the node to join again", is_back).await?;
+    // One at a time, since a node that is draining may give its cells to one that is about to.
     for verb in ["drain", "resume"] {
-        futures::future::try_join_all(
-            NODES[1..].iter().map(async |node| dev.ask(&format!("node {verb} {node}")).await),
-        )
-        .await?;
+        for node in &NODES[1..] {
+            dev.ask(&format!("node {verb} {node}")).await?;
+        }
     }
     ensure!(dev.node(NODES[0]).await?["cells"] == cells, "some cells are on other nodes");
     Ok(())

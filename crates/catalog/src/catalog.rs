@@ -157,6 +157,7 @@ impl Catalog {
     pub async fn register(&self, node: Incarnation, record: &NodeRecord, ttl: Duration) -> Result<Lease> {
         let lease = self.backend.lease(ttl).await?;
         self.backend.commit(Vec::new(), vec![put(self.node_key(node), record, lease.id)]).await?;
+        lease.guard(self.node_key(node));
         Ok(lease)
     }
 

@@ -70,3 +70,23 @@ async fn a_view_whose_connection_dies_silently_catches_up() {
         proxy.silence_open_connections();
     }
 }
+
+#[tokio::test]
+async fn a_node_outlives_the_lease_that_it_had_before_a_pause() {
+    let (_etcd, proxy, through, direct) = start().await;
+    let (catalog, node) = (through.cluster("c"), Incarnation(1));
+    let lease = catalog.register(node, &NodeRecord::default(), 6 * TTL).await.unwrap();
+    proxy.set_trouble(Some(Trouble::HoldReplies));
+    assert!(through.kv.renew(lease.id).await.is_err());
+    proxy.set_trouble(None);
+    let is_replaced = async || {
+        anyhow::ensure!(direct.kv.get(&catalog.node_key(node)).await?.unwrap().lease != lease.id);
+        Ok(())
+    };
+    eventually("a new lease", is_replaced).await.unwrap();
+    // What a deposed leader does when it wakes. The lease may have run out already.
+    let _ = direct.kv.revoke(lease.id).await;
+    assert!(catalog.living_nodes().await.unwrap().contains(&node) && lease.confirmed().await.is_ok());
+    lease.revoke().await;
+    assert!(catalog.living_nodes().await.unwrap().is_empty());
+}

@@ -66,6 +66,11 @@ async fn status(State(dev): Shared) -> Json<Status> {
             _ => NodeState::Serving,
         },
         cells: counts.get(&id).copied().unwrap_or(0),
+        arriving: state
+            .cells
+            .values()
+            .filter(|cell| cell.moving.as_ref().is_some_and(|intent| intent.to == id))
+            .count(),
         pid: Some(node.pid),
         metrics_address: Some(node.metrics_address.clone()),
     });

@@ -51,8 +51,8 @@ impl NodeStorage {
             return Ok(true);
         }
         let contents = self.seal(log).await?;
-        // Nothing says which cells need an unreadable batch, and a floor above it would hide its loss from them.
-        contents.damage.as_ref().map_or(Ok(()), |(_, error)| Err(error.clone()))?;
+        // A floor above an unreadable batch would hide its loss from the cells that need it.
+        contents.damage.last().map_or(Ok(()), |damage| Err(damage.error.clone()))?;
         for (&cell, (records, _)) in &contents.cells {
             let covered = ManifestChain::load(&self.store, cell).await?.covered_version();
             if records.iter().any(|record| record.version > covered) {

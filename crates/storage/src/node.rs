@@ -58,7 +58,7 @@ pub(crate) struct SealedLog {
 impl SealedLog {
     /// One that was found damaged is read again, in case someone has repaired it.
     pub fn is_worth_keeping(&self) -> bool {
-        self.last_used.elapsed() < KEEP_SEALED && self.contents.get().is_none_or(|log| log.damage.is_none())
+        self.last_used.elapsed() < KEEP_SEALED && self.contents.get().is_none_or(|log| log.damage.is_empty())
     }
 }
 

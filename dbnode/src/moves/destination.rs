@@ -12,13 +12,14 @@ use dunlin_proto::v1::parcel::Kind;
 use dunlin_proto::v1::{CleanPages, Offer, PageRequest, Parcel, Receipt, Round, SessionImage};
 use dunlin_proto::{CellName, MoveId, crash_point};
 use dunlin_storage::Arrival;
+use futures::StreamExt;
+use futures::stream::BoxStream;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, timeout};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status, Streaming};
 
-use super::pacer::CONVALESCENCE;
-use super::peer::SourcePeer;
+use super::peer::{self, SourcePeer};
 use crate::cell::{Cell, Phase};
 use crate::node::{Node, Service};
 use crate::ownership;
@@ -27,14 +28,12 @@ use crate::session::{Attachment, Hosted};
 /// How long an offer waits for this node's view to show the move.
 const VIEW_PATIENCE: Duration = Duration::from_secs(10);
 
-/// A request for pages costs this node about as much as sending this many bytes in bulk.
-const FETCH_OVERHEAD_BYTES: u64 = 64 << 10;
-
 type Receipts = mpsc::Sender<Result<Receipt, Status>>;
 
 #[tonic::async_trait]
 impl Moves for Service {
     type TransferStream = ReceiverStream<Result<Receipt, Status>>;
+    type FetchStream = BoxStream<'static, Result<CleanPages, Status>>;
 
     async fn transfer(
         &self,
@@ -51,13 +50,13 @@ impl Moves for Service {
         Ok(Response::new(ReceiverStream::new(queue)))
     }
 
-    async fn fetch(&self, request: Request<PageRequest>) -> Result<Response<CleanPages>, Status> {
-        let pages = self.0.storage.cached_pages(request.get_ref());
-        let pages = pages.map_err(|error| Status::invalid_argument(error.to_string()))?;
-        let cost = pages.pages.len() as u64 + FETCH_OVERHEAD_BYTES;
-        let overrun = self.0.live.pacer.charge(cost, self.0.fill_bytes_per_second());
-        let busy = overrun.filter(|_| self.0.was_saturated_within(CONVALESCENCE)).unwrap_or_default();
-        Ok(Response::new(CleanPages { busy_millis: busy.as_millis().min(60_000) as u32, ..pages }))
+    async fn fetch(
+        &self,
+        request: Request<Streaming<PageRequest>>,
+    ) -> Result<Response<Self::FetchStream>, Status> {
+        let node = self.0.clone();
+        let answers = request.into_inner().map(move |request| peer::answer(&node, &request?));
+        Ok(Response::new(answers.take_until(self.0.ended()).boxed()))
     }
 }
 

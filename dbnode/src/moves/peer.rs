@@ -1,4 +1,4 @@
-//! Fetching a missed page from the node that the cell has just left.
+//! Fetching a missed page from the node that the cell has just left, and that node's answer.
 
 use std::time::Duration;
 
@@ -7,23 +7,49 @@ use dunlin_proto::v1::moves_client::MovesClient;
 use dunlin_proto::v1::{CleanPages, PageRequest};
 use dunlin_storage::PagePeer;
 use parking_lot::Mutex;
+use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, timeout};
-use tonic::transport::Channel;
+use tokio_stream::wrappers::ReceiverStream;
+use tokio_util::task::AbortOnDropHandle;
+use tonic::Status;
+
+use super::pacer::CONVALESCENCE;
+use crate::node::Node;
 
 /// A source that takes longer is not asked again: the store has the same pages.
 const PATIENCE: Duration = Duration::from_millis(500);
+/// A miss beyond these goes to the store.
+const MAX_IN_FLIGHT: usize = 256;
+/// A request for pages costs the source about as much as sending this many bytes in bulk.
+const FETCH_OVERHEAD_BYTES: u64 = 64 << 10;
 
 pub(super) struct SourcePeer {
-    client: MovesClient<Channel>,
+    /// One lock keeps the requests, and those who wait for their answers, in the same order.
+    queues: Mutex<(mpsc::Sender<PageRequest>, mpsc::Sender<oneshot::Sender<CleanPages>>)>,
     /// When it may be asked again. `None` once it has failed.
     free_at: Mutex<Option<Instant>>,
+    _reader: AbortOnDropHandle<()>,
 }
 
 impl SourcePeer {
     /// A connection of its own, so that a miss does not queue behind the background copy.
     pub async fn connect(network: &Network, address: &str) -> anyhow::Result<Self> {
-        let client = MovesClient::new(network.connect(address).await?);
-        Ok(Self { client, free_at: Mutex::new(Some(Instant::now())) })
+        let (requests, outgoing) = mpsc::channel(MAX_IN_FLIGHT);
+        let (waiters, mut waiting) = mpsc::channel::<oneshot::Sender<CleanPages>>(MAX_IN_FLIGHT);
+        let mut client = MovesClient::new(network.connect(address).await?);
+        let mut answers = client.fetch(ReceiverStream::new(outgoing)).await?.into_inner();
+        let reader = tokio::spawn(async move {
+            while let Ok(Some(pages)) = answers.message().await
+                && let Some(waiter) = waiting.recv().await
+            {
+                let _ = waiter.send(pages);
+            }
+        });
+        Ok(Self {
+            queues: Mutex::new((requests, waiters)),
+            free_at: Mutex::new(Some(Instant::now())),
+            _reader: AbortOnDropHandle::new(reader),
+        })
     }
 }
 
@@ -31,14 +57,27 @@ impl SourcePeer {
 impl PagePeer for SourcePeer {
     async fn fetch(&self, request: PageRequest) -> Option<CleanPages> {
         self.free_at.lock().filter(|at| *at <= Instant::now())?;
-        // In a task, so that the statement's thread is woken once, and not for each frame of the answer.
-        let mut client = self.client.clone();
-        let answer = tokio::spawn(async move { timeout(PATIENCE, client.fetch(request)).await.ok()?.ok() });
-        let pages = answer.await.ok().flatten().map(tonic::Response::into_inner);
+        let (waiter, answer) = oneshot::channel();
+        {
+            let (requests, waiters) = &*self.queues.lock();
+            let places = (requests.try_reserve().ok()?, waiters.try_reserve().ok()?);
+            places.1.send(waiter);
+            places.0.send(request);
+        }
+        let pages = timeout(PATIENCE, answer).await.ok().and_then(Result::ok);
         let mut free_at = self.free_at.lock();
         *free_at = free_at
             .and(pages.as_ref())
             .map(|pages| Instant::now() + Duration::from_millis(pages.busy_millis.into()));
         pages
     }
+}
+
+pub(super) fn answer(node: &Node, request: &PageRequest) -> Result<CleanPages, Status> {
+    let pages =
+        node.storage.cached_pages(request).map_err(|error| Status::invalid_argument(error.to_string()))?;
+    let cost = pages.pages.len() as u64 + FETCH_OVERHEAD_BYTES;
+    let overrun = node.live.pacer.charge(cost, node.fill_bytes_per_second());
+    let busy = overrun.filter(|_| node.was_saturated_within(CONVALESCENCE)).unwrap_or_default();
+    Ok(CleanPages { busy_millis: busy.as_millis().min(60_000) as u32, ..pages })
 }

@@ -17,6 +17,9 @@ use super::wire::Wire;
 use crate::cell::Cell;
 use crate::node::Node;
 
+/// The fill waits until the clients that were held have caught up, and their commits are durable.
+const MISSES_FIRST: Duration = Duration::from_millis(150);
+
 pub(super) struct Source<'a> {
     pub node: &'a Node,
     pub cell: &'a Arc<Cell>,
@@ -100,6 +103,7 @@ impl Source<'_> {
         self.reporter.update(|report| report.step = MoveStep::Filling);
         let fill = async {
             if self.strategy == Strategy::CacheFetch {
+                tokio::time::sleep(MISSES_FIRST).await;
                 rounds::copy_cache(self.node, &mut walk, &mut wire, &self.reporter).await?;
             }
             wire.close().await;

@@ -12,9 +12,9 @@ async fn a_change_of_leader_causes_no_error_and_no_failover() {
     let mut system = System::with_members(3, &[]).await;
     let tellers = Tellers::start(&bank::open(&system, "acme").await, 2).await;
     let mut etcd = system.etcd.take().unwrap();
-    let leases = etcd.leases().await.unwrap();
+    let new_leases = || system.log().matches("took a new lease").count();
     for is_frozen in [false, true, false] {
-        let leader = etcd.leader().await.unwrap();
+        let (leader, before) = (etcd.leader().await.unwrap(), new_leases());
         match is_frozen {
             true => etcd.signal_member(leader, Signal::STOP).unwrap(),
             false => etcd.kill_member(leader).await.unwrap(),
@@ -24,6 +24,12 @@ async fn a_change_of_leader_causes_no_error_and_no_failover() {
             eventually("a move", async || system.ask("cell move acme").await).await.unwrap();
             tellers.progress().await;
         }
+        // A leader that wakes may end any lease that it knew. Both nodes have to be rid of theirs by then.
+        let are_replaced = async || {
+            ensure!(!is_frozen || new_leases() >= before + 2);
+            Ok(())
+        };
+        eventually("new leases", are_replaced).await.unwrap();
         match is_frozen {
             true => etcd.signal_member(leader, Signal::CONT).unwrap(),
             false => etcd.start_again().await.unwrap(),
@@ -31,7 +37,7 @@ async fn a_change_of_leader_causes_no_error_and_no_failover() {
     }
     system.move_cell("acme", "auto").await;
     tellers.finish_without_errors().await;
-    assert_eq!(etcd.leases().await.unwrap(), leases);
+    assert!(!system.log().contains("this incarnation is over"));
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -2,10 +2,13 @@
 //!
 //! Big-endian: `DLOG`, format (2), kind (2), incarnation (16), position (8), how many batches were
 //! durable when this one was written (8), the body's length (4), its CRC-32 (4), the header's CRC-32 (4).
-//! The body is records, each behind its length (4).
+//! The body is a count (4) and the tag (4) of each cell that has a record in the batch before, and then this
+//! batch's records, each behind its length (4).
+
+use std::collections::BTreeSet;
 
 use bytes::{Buf, BufMut, Bytes};
-use dunlin_proto::Incarnation;
+use dunlin_proto::{CellId, Incarnation};
 
 use super::Position;
 use crate::error::{Error, Result};
@@ -67,8 +70,13 @@ impl Batch {
         Ok(sound.then(|| Self { kind, position, durable_below, body: input.slice(HEADER_BYTES..end) }))
     }
 
-    pub fn records(&self) -> Result<Vec<Record>> {
+    /// The cells of the batch before, and this one's records.
+    pub fn contents(&self) -> Result<(BTreeSet<Tag>, Vec<Record>)> {
         let mut body = self.body.clone();
+        let count = body.try_get_u32().ok();
+        let tags = count.and_then(|count| (0..count).map(|_| body.try_get_u32().ok()).collect());
+        let tags =
+            tags.ok_or_else(|| Error::damaged("a log batch", "its list of cells runs past its end"))?;
         let mut records = Vec::new();
         while body.has_remaining() {
             match body.try_get_u32() {
@@ -78,11 +86,22 @@ impl Batch {
                 _ => return Err(Error::damaged("a log batch", "a record runs past its end")),
             }
         }
-        Ok(records)
+        Ok((tags, records))
     }
 }
 
 pub(super) fn put_record(body: &mut Vec<u8>, record: &Record) {
     body.put_u32(record.bytes.len() as u32);
     body.put_slice(&record.bytes);
+}
+
+/// Stands for a cell. If two have the same, the loss of a batch fails one cell too many.
+pub(crate) type Tag = u32;
+
+pub(super) fn tag(cell: CellId) -> Tag {
+    cell.0 as Tag
+}
+
+pub(super) fn begin_body(cells_before: BTreeSet<Tag>) -> Vec<u8> {
+    [cells_before.len() as u32].into_iter().chain(cells_before).flat_map(u32::to_be_bytes).collect()
 }

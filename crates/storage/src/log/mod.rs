@@ -8,7 +8,7 @@ mod objects;
 pub(crate) mod reader;
 mod volume;
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -53,6 +53,8 @@ struct Queue {
     /// Bodies that the writer has not taken. The first has position `next`; only the last takes records.
     bodies: VecDeque<Vec<u8>>,
     next: Position,
+    /// The cells in the body that was begun last.
+    last_cells: BTreeSet<batch::Tag>,
     appended_bytes: u64,
     /// Since when records have waited with no batch becoming durable.
     waiting_since: Option<Instant>,
@@ -60,6 +62,14 @@ struct Queue {
     last_failure: Option<Error>,
     /// Each cell that has records here which no manifest is known to cover.
     uncovered: HashMap<CellId, Span>,
+}
+
+impl Queue {
+    fn begin_body(&mut self) {
+        let body = batch::begin_body(std::mem::take(&mut self.last_cells));
+        self.appended_bytes += body.len() as u64;
+        self.bodies.push_back(body);
+    }
 }
 
 struct Span {
@@ -104,19 +114,23 @@ impl Log {
             Some(root) => volume::start_writer(root, log.clone()).await?,
             None => objects::start_writer(store.own_lane(), log.clone()),
         }
-        tokio::spawn(log.clone().end_when_stuck());
+        tokio::spawn(log.clone().tend());
         Ok(log)
     }
 
     /// Queues a record, and returns the position of its batch.
     pub fn append(&self, record: &Record) -> Position {
         let mut queue = self.queue.lock();
-        let mut body = queue.bodies.pop_back_if(|body| body.len() < FULL_BATCH_BYTES).unwrap_or_default();
+        if queue.bodies.back().is_none_or(|body| body.len() >= FULL_BATCH_BYTES) {
+            queue.begin_body();
+        }
+        let mut body = queue.bodies.pop_back().unwrap_or_default();
         let before = body.len();
         batch::put_record(&mut body, record);
         let (position, first_bytes) = (queue.next + queue.bodies.len() as u64, queue.appended_bytes);
         queue.appended_bytes += (body.len() - before) as u64;
         queue.bodies.push_back(body);
+        queue.last_cells.insert(batch::tag(record.cell));
         queue.waiting_since.get_or_insert_with(Instant::now);
         let span = Span { first: position, first_bytes, last_version: record.version };
         let span = queue.uncovered.entry(record.cell).or_insert(span);
@@ -140,29 +154,47 @@ impl Log {
     }
 
     pub fn has_room(&self) -> bool {
-        let appended = self.queue.lock().appended_bytes;
-        appended.saturating_sub(self.progress.borrow().durable_bytes) < MAX_BACKLOG_BYTES
-            && self.stall().is_none()
+        let queue = self.queue.lock();
+        self.backlog_bytes(&queue) < MAX_BACKLOG_BYTES && self.stall_of(&queue, STALL).is_none()
+    }
+
+    fn backlog_bytes(&self, queue: &Queue) -> u64 {
+        queue.appended_bytes.saturating_sub(self.progress.borrow().durable_bytes)
     }
 
     /// Why commits are not becoming durable, if they are not.
     pub fn stall(&self) -> Option<Error> {
-        self.stall_of(STALL)
+        self.stall_of(&self.queue.lock(), STALL)
     }
 
-    fn stall_of(&self, length: Duration) -> Option<Error> {
-        let queue = self.queue.lock();
+    fn stall_of(&self, queue: &Queue, length: Duration) -> Option<Error> {
         // Unless the store is refusing, a large commit may simply take its time.
-        let backlog = queue.appended_bytes.saturating_sub(self.progress.borrow().durable_bytes);
+        let backlog = self.backlog_bytes(queue);
         let grace = if queue.last_failure.is_none() { time_to_send(backlog) } else { Duration::ZERO };
         queue.waiting_since.filter(|since| since.elapsed() >= length + grace)?;
         let silent = || Error::Unavailable(format!("it has taken no commit for {} s", length.as_secs()));
         Some(queue.last_failure.clone().unwrap_or_else(silent))
     }
 
-    async fn end_when_stuck(self: Arc<Self>) {
+    async fn tend(self: Arc<Self>) {
+        let mut seen = 0;
         while tokio::time::timeout(Duration::from_secs(1), self.ended()).await.is_err() {
-            self.stall_of(WRITE_PATIENCE).into_iter().for_each(|why| self.end(why));
+            let stall = self.stall_of(&self.queue.lock(), WRITE_PATIENCE);
+            stall.into_iter().for_each(|why| self.end(why));
+            // Unit tests count batches, and so say themselves when the log is idle.
+            if std::mem::replace(&mut seen, self.durable_below()) == seen && !cfg!(test) {
+                self.vouch_for_last_batch();
+            }
+        }
+    }
+
+    /// Follows the last batch of a log that has fallen idle with an empty one. Otherwise its loss would look
+    /// like a write that never finished.
+    pub fn vouch_for_last_batch(&self) {
+        let mut queue = self.queue.lock();
+        if queue.bodies.is_empty() && queue.next == self.durable_below() && !queue.last_cells.is_empty() {
+            queue.begin_body();
+            self.queued.notify_one();
         }
     }
 

@@ -3,11 +3,11 @@
 //! A log's *floor* is the position below which batches may have been collected. It is raised before
 //! anything is deleted, so a reader that finds it unchanged afterwards knows that it missed nothing.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 
 use dunlin_proto::{CellId, Incarnation};
 
-use super::batch::Batch;
+use super::batch::{Batch, Tag, tag};
 use super::{Position, folder, objects, volume};
 use crate::document::{self, MAX_RACES};
 use crate::error::{Error, Result};
@@ -54,19 +54,27 @@ pub(crate) struct Contents {
     /// For each cell its records, and the batch of the last.
     pub cells: HashMap<CellId, (Vec<Record>, Position)>,
     pub end: Position,
-    /// The last unreadable batch.
-    pub damage: Option<(Position, Error)>,
+    pub damage: Vec<Damage>,
+}
+
+/// An unreadable batch.
+pub(crate) struct Damage {
+    position: Position,
+    /// Whose records it had, if the batch after it is there to say.
+    cells: Option<BTreeSet<Tag>>,
+    pub error: Error,
 }
 
 impl Contents {
-    /// The records of a cell that needs none from below `from`. Nothing says whose records an unreadable
-    /// batch had, unless the cell has a later one, before which a gap in its versions would show.
+    /// The records of a cell that needs none from below `from`. A lost record that has a later one behind it
+    /// shows as a gap in the versions, unless another log has it.
     pub fn records(&self, cell: CellId, from: Position) -> Result<&[Record]> {
         let (records, last) = self.cells.get(&cell).map_or((&[][..], 0), |(records, last)| (records, *last));
-        match &self.damage {
-            Some((position, error)) if *position >= from.max(last) => Err(error.clone()),
-            _ => Ok(records),
-        }
+        let concerns_cell = |damage: &&Damage| {
+            damage.position >= from.max(last)
+                && damage.cells.as_ref().is_none_or(|cells| cells.contains(&tag(cell)))
+        };
+        self.damage.iter().rfind(concerns_cell).map_or(Ok(records), |damage| Err(damage.error.clone()))
     }
 }
 
@@ -93,16 +101,22 @@ async fn read(store: &Store, log: Incarnation, from: Position, seal: bool) -> Re
             start = floor_now;
             continue;
         }
-        let Extent { batches, end, mut damaged } = extent?;
+        let Extent { batches, end, damaged } = extent?;
+        let mut damage: Vec<_> =
+            damaged.into_iter().map(|(position, error)| Damage { position, cells: None, error }).collect();
         let mut cells = HashMap::<_, (Vec<_>, _)>::new();
         for batch in batches {
-            for record in batch.records()? {
+            let (cells_before, records) = batch.contents()?;
+            if let Some(damage) = damage.iter_mut().find(|damage| damage.position + 1 == batch.position) {
+                damage.cells = Some(cells_before);
+            }
+            for record in records {
                 let (records, last) = cells.entry(record.cell).or_default();
                 records.push(record);
                 *last = batch.position;
             }
         }
-        return Ok(Contents { cells, end, damage: damaged.pop() });
+        return Ok(Contents { cells, end, damage });
     }
     Err(document::contended(&folder(log, "floors")))
 }

@@ -170,7 +170,10 @@ fn scan(log: Incarnation, mut rest: Bytes, extent: &mut Extent) -> Result<()> {
         };
         rest = rest.slice(HEADER_BYTES + batch.body.len()..);
         if batch.position > extent.end {
-            extent.note_damage(batch.position - 1, unreadable(log, extent.end))?;
+            // Nothing says whose records any but the last of them had, so one entry can stand for those.
+            for position in extent.end.max(batch.position.saturating_sub(2))..batch.position {
+                extent.note_damage(position, unreadable(log, extent.end))?;
+            }
             extent.end = batch.position;
         }
         if batch.position == extent.end {

@@ -45,6 +45,23 @@ async fn damage_before_the_tail_is_not_taken_for_the_end() {
 }
 
 #[tokio::test]
+async fn the_loss_of_an_idle_logs_last_commit_is_not_taken_for_a_torn_tail() {
+    for medium in MEDIA {
+        let world = World::new(medium).await;
+        let pages = world.open(1).await;
+        set(&pages, 1).await.unwrap();
+        pages.node.log.vouch_for_last_batch();
+        pages.node.log.durable(1).await.unwrap();
+        let log = format!("logs/{}", incarnation(&pages));
+        match medium {
+            Medium::Objects => world.store.delete([numbered(&format!("{log}/batches"), 0)]).await.unwrap(),
+            Medium::Volume => edit(only_file(&world, format!("{log}/segments")), |bytes| bytes[200] ^= 1),
+        }
+        assert!(matches!(world.try_open(2).await, Err(Error::Damaged { .. })), "{medium:?}");
+    }
+}
+
+#[tokio::test]
 async fn every_flipped_bit_of_a_layer_or_manifest_is_caught_or_harmless() {
     let world = World::new(Medium::Volume).await;
     let pages = world.open(1).await;
@@ -114,7 +131,7 @@ async fn the_loss_of_the_latest_manifest_or_name_does_not_bring_back_the_past() 
 }
 
 #[tokio::test]
-async fn a_damaged_batch_fails_only_the_cells_that_may_have_had_a_commit_in_it() {
+async fn a_damaged_batch_fails_only_the_cells_that_had_a_commit_in_it() {
     for medium in MEDIA {
         let world = World::new(medium).await;
         let (old, nobody) = (world.node().await, Predecessors::default());
@@ -133,7 +150,7 @@ async fn a_damaged_batch_fails_only_the_cells_that_may_have_had_a_commit_in_it()
                 bytes[3 * PAGE_BYTES + 2000] ^= 1
             }),
         }
-        assert_eq!(world.problems().await.lines().count(), 2, "{medium:?}");
+        assert_eq!(world.problems().await.lines().count(), 1, "{medium:?}");
         let (heir, mut found) = (world.node().await, Vec::new());
         for pages in &cells {
             found.push(match heir.open(pages.cell, Epoch(2), &nobody).await {
@@ -142,7 +159,7 @@ async fn a_damaged_batch_fails_only_the_cells_that_may_have_had_a_commit_in_it()
                 Err(error) => panic!("{error}"),
             });
         }
-        assert_eq!(found, [None, None, Some(2), Some(1)], "{medium:?}");
+        assert_eq!(found, [None, Some(1), Some(2), Some(1)], "{medium:?}");
         for _ in 0..3 {
             assert!(heir.open(cells[0].cell, Epoch(2), &nobody).await.is_err());
         }
