@@ -27,7 +27,9 @@ lint:
 	$(WITH_TOOLS) ruff check e2e
 	$(WITH_TOOLS) ruff format --check e2e
 	$(WITH_TOOLS) helm lint --strict charts/dunlin
-	test -z "$$(gofmt -l e2e/cluster/tools)"
+	cd e2e/clients && ../../$(WITH_TOOLS) biome ci --error-on-warnings
+	test -z "$$(gofmt -l e2e)"
+	go -C e2e/clients/pgx vet
 
 # Everything but Kubernetes: unit tests, and the built binary with real etcd, S3 and drivers.
 test-local:

@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Runs a command with the tests' own tools first on its PATH: Kubernetes, Helm, etcd and Prometheus, built
-# from source, and the packages of e2e/requirements.txt and e2e/package.json. They are fetched once, and kept
-# outside the checkout.
+# from source, the packages of e2e/requirements.txt and e2e/package.json, and the Go and Java programs in
+# e2e/clients. They are made once, and kept outside the checkout.
 set -euo pipefail
 root=$(cd "$(dirname "$0")/.." && pwd)
 export DUNLIN_CACHE=${DUNLIN_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/dunlin}
@@ -22,4 +22,15 @@ if [[ ! -e $modules/complete ]]; then
   touch "$modules/complete"
 fi
 tools=$("$root/e2e/cluster/build-tools.sh")
-PATH=$tools:$venv/bin:$modules/node_modules/.bin:$PATH:/usr/sbin:/sbin exec "$@"
+clients=$DUNLIN_CACHE/clients-$(cat "$root"/e2e/clients/{pgx,jdbc}/* | sha256sum | cut -c1-12)
+if [[ ! -e $clients/complete ]]; then
+  echo "Building the Go and Java clients that the tests use" >&2
+  go -C "$root/e2e/clients/pgx" build -buildvcs=false -o "$clients/pgx-check" >&2
+  cp "$root/e2e/clients/jdbc/pom.xml" "$clients"
+  mvn --quiet --batch-mode --file "$clients/pom.xml" -DoutputDirectory="$clients" \
+    org.apache.maven.plugins:maven-dependency-plugin:3.8.1:copy-dependencies >&2
+  javac -Xlint:all -Werror -encoding UTF-8 -cp "$clients/*" -d "$clients" "$root/e2e/clients/jdbc/Check.java" >&2
+  touch "$clients/complete"
+fi
+export CLASSPATH="$clients:$clients/*" NODE_PATH=$modules/node_modules
+PATH=$tools:$clients:$venv/bin:$modules/node_modules/.bin:$PATH:/usr/sbin:/sbin exec "$@"

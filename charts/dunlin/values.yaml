@@ -18,6 +18,10 @@ operator:
 etcd:
   # Client URLs of your own etcd, as pods in any namespace reach them. With any, none is installed.
   endpoints: []
+  # For https:// endpoints: a Secret in the release's namespace with ca.crt, tls.crt and tls.key.
+  tlsSecret: ""
+  # Mutual TLS for the bundled etcd. It cannot be changed after installation.
+  tls: true
   image: gcr.io/etcd-development/etcd:v3.7.4
   # 1 or 3. It cannot be changed after installation.
   replicas: 1

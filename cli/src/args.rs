@@ -4,6 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
 
+use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Parser, Subcommand, ValueEnum};
 use dunlin_admin::{Admin, Http, Kubernetes};
 use dunlin_dbnode::Config as Node;
@@ -56,7 +57,7 @@ pub enum Output {
 pub enum Command {
     /// Run the whole system on this machine, without Kubernetes.
     Dev(Dev),
-    /// Create, inspect, move and delete cells.
+    /// Create, inspect, move, import, export and delete cells.
     #[command(subcommand)]
     Cell(CellCommand),
     /// Take nodes out of service and back.
@@ -69,6 +70,9 @@ pub enum Command {
         name: CellName,
         /// Statements, which commit together. Default: standard input.
         sql: Option<String>,
+        /// Of standard input, such as windows-1252. Default: UTF-8 or UTF-16.
+        #[arg(long)]
+        encoding: Option<String>,
     },
     /// Work on a store directly, with no node running.
     #[command(subcommand)]
@@ -107,6 +111,10 @@ pub enum CellCommand {
         #[arg(long, value_enum, default_value_t)]
         strategy: Strategy,
     },
+    /// Load a SQLite database, a .dump, a SQL script or a CSV into a cell: all of it, or nothing.
+    Import(Import),
+    /// Write a snapshot of a cell as a SQLite database, while its clients keep working.
+    Export { name: CellName, file: PathBuf },
     /// Delete a cell. Its data stays in the store.
     Delete {
         name: CellName,
@@ -114,6 +122,38 @@ pub enum CellCommand {
         #[arg(long)]
         purge: bool,
     },
+}
+
+#[derive(clap::Args)]
+pub struct Import {
+    pub name: CellName,
+    pub file: PathBuf,
+    /// Discard what the cell has or, for a CSV, the table's rows.
+    #[arg(long)]
+    pub replace: bool,
+    /// Of a text file, such as windows-1252. Default: UTF-8 or UTF-16.
+    #[arg(long)]
+    pub encoding: Option<String>,
+    /// Read the file as a CSV into this table, which is created if need be. Default: a .csv or .tsv file's name.
+    #[arg(long, help_heading = "CSV")]
+    pub table: Option<String>,
+    /// One character, or `tab`. Default: whichever of comma, semicolon, tab and bar fits.
+    #[arg(long, help_heading = "CSV", value_parser = delimiter)]
+    pub delimiter: Option<u8>,
+    /// The line of the column names, or 0 if there is none. Default: the first that is not a title.
+    #[arg(long, help_heading = "CSV", value_name = "N")]
+    pub header_line: Option<u64>,
+    /// The decimal mark, for numbers such as 1,234 that can be read both ways.
+    #[arg(long, help_heading = "CSV", value_name = "MARK", value_parser = PossibleValuesParser::new([".", ","]).try_map(|mark| mark.parse::<char>()))]
+    pub decimal: Option<char>,
+}
+
+fn delimiter(text: &str) -> anyhow::Result<u8> {
+    match text.as_bytes() {
+        b"tab" | b"\\t" => Ok(b'\t'),
+        &[byte] if !b"\"\r\n".contains(&byte) => Ok(byte),
+        _ => anyhow::bail!("it must be one ASCII character, and no quote or line break"),
+    }
 }
 
 #[derive(Clone, Copy, Default, ValueEnum)]
@@ -157,7 +197,7 @@ pub struct Dev {
     /// For PostgreSQL clients. 0 picks a free port, here and below.
     #[arg(long, default_value_t = 5433)]
     pub pg_port: u16,
-    /// For the gateway's metrics and health checks.
+    /// For libSQL clients, and the gateway's metrics.
     #[arg(long, default_value_t = 7071)]
     pub http_port: u16,
     /// For the other `dunlin` commands.
@@ -217,7 +257,7 @@ pub struct Tuning {
 fn lease_ttl(text: &str) -> anyhow::Result<humantime::Duration> {
     let ttl: humantime::Duration = text.parse()?;
     anyhow::ensure!(
-        (Duration::from_secs(2)..=Duration::from_secs(3600)).contains(&ttl),
+        (Duration::from_secs(2)..=Duration::from_secs(3600)).contains(&*ttl),
         "it must be from 2s to 1h"
     );
     Ok(ttl)
@@ -228,6 +268,12 @@ pub struct Membership {
     /// etcd's client URLs.
     #[arg(long, required = true, value_delimiter = ',', value_name = "URL")]
     pub etcd: Vec<String>,
+    /// A directory with ca.crt, tls.crt and tls.key, for an etcd that has TLS.
+    #[arg(long, value_name = "DIR")]
+    pub etcd_tls_dir: Option<PathBuf>,
+    /// The same, for mutual TLS between nodes, gateways and the operator.
+    #[arg(long, value_name = "DIR")]
+    pub internal_tls_dir: Option<PathBuf>,
     /// The id of the cluster's part of etcd.
     #[arg(long)]
     pub catalog: String,
@@ -271,6 +317,15 @@ pub struct Gateway {
     /// For PostgreSQL clients.
     #[arg(long, default_value = "127.0.0.1:5432")]
     pub listen: SocketAddr,
+    /// For libSQL clients. Default: they are not served.
+    #[arg(long)]
+    pub http_listen: Option<SocketAddr>,
+    /// A directory with tls.crt and tls.key, which may change. Clients must then use TLS, except over loopback.
+    #[arg(long, value_name = "DIR")]
+    pub tls_dir: Option<PathBuf>,
+    /// Serve clients that do not use TLS too.
+    #[arg(long)]
+    pub allow_plaintext: bool,
 }
 
 #[derive(clap::Args)]
@@ -278,6 +333,12 @@ pub struct Operator {
     /// etcd's client URLs, as pods in any namespace reach them.
     #[arg(long, required = true, value_delimiter = ',', value_name = "URL")]
     pub etcd: Vec<String>,
+    /// A Secret in the operator's namespace with ca.crt, tls.crt and tls.key, for an etcd that has TLS.
+    #[arg(long, value_name = "NAME")]
+    pub etcd_tls_secret: Option<String>,
+    /// Make that Secret, and <NAME>-server for an etcd with these host names, and keep both valid.
+    #[arg(long, value_delimiter = ',', value_name = "HOST", requires = "etcd_tls_secret")]
+    pub issue_etcd_tls: Vec<String>,
     /// The image for nodes and gateways.
     #[arg(long)]
     pub image: String,

@@ -2,6 +2,7 @@
 //! results; everything else is in the crates that it calls.
 
 mod args;
+mod files;
 mod manage;
 mod output;
 mod serve;
@@ -20,10 +21,7 @@ use crate::args::{Args, Bench, Command, StoreCommand};
 fn main() -> ExitCode {
     let args = Args::parse();
     start_logging();
-    // ring lacks post-quantum key exchange, but is the one TLS stack that every dependency can share.
-    #[allow(deprecated)]
-    let _ = rustls::crypto::ring::default_provider().install_default();
-
+    dunlin_tls::install_provider();
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .worker_threads(workers(&args.command))
         .enable_all()
@@ -63,8 +61,8 @@ async fn run(Args { command, target, output }: Args) -> anyhow::Result<()> {
         Command::Cell(command) => manage::cell(&*target.connect().await?, command, output).await,
         Command::Node(command) => manage::node(&*target.connect().await?, command, output).await,
         Command::Status => manage::status(&*target.connect().await?, output).await,
-        Command::Sql { name, sql } => {
-            sql::run(target.connect().await?.connect(&name).await?, &name, sql, output).await
+        Command::Sql { name, sql, encoding } => {
+            sql::run(target.connect().await?.connect(&name).await?, &name, sql, encoding, output).await
         }
         Command::Bench(Bench::Move { megabytes, rate, interactive, moves, only, svg }) => {
             let report = dunlin_bench::moves(&dunlin_bench::Options {

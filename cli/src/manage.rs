@@ -2,11 +2,11 @@
 
 use dunlin_admin::{Admin, CellInfo, MoveRequest, MoveStatus, MoveStrategy};
 use dunlin_proto::CellName;
-use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::json;
 
 use crate::args::{CellCommand, NodeCommand, Output, Strategy};
-use crate::output::{print, table};
+use crate::files;
+use crate::output::{print, progress_bar, table};
 
 type AnyAdmin = dyn Admin + 'static;
 
@@ -35,6 +35,10 @@ pub async fn cell(admin: &AnyAdmin, command: CellCommand, format: Output) -> any
                 format!("{name} {}", status.summary())
             })
         }
+        CellCommand::Import(import) => {
+            files::import(admin.connect(&import.name).await?, import, format).await
+        }
+        CellCommand::Export { name, file } => files::export(admin.connect(&name).await?, &file, format).await,
         CellCommand::Delete { name, purge } => {
             admin.delete_cell(&name, purge).await?;
             let fate = if purge {
@@ -54,16 +58,12 @@ fn describe(cell: &CellInfo) -> String {
         ("Node", cell.node.clone()),
         ("Message", cell.message.clone()),
         ("URI", cell.uri.clone()),
+        ("libSQL", cell.libsql_url.clone()),
+        ("Token", cell.auth_token.clone()),
     ];
     let lines =
         fields.into_iter().filter_map(|(label, value)| Some(format!("{:9}{}", format!("{label}:"), value?)));
     lines.collect::<Vec<_>>().join("\n")
-}
-
-/// Drawn only on a terminal.
-fn progress_bar(template: &str) -> anyhow::Result<ProgressBar> {
-    let bar = ProgressBar::new(1).with_style(ProgressStyle::with_template(template)?.progress_chars("=> "));
-    Ok(bar.with_finish(indicatif::ProgressFinish::AndClear))
 }
 
 async fn move_cell(admin: &AnyAdmin, name: &CellName, request: &MoveRequest) -> anyhow::Result<MoveStatus> {

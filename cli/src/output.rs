@@ -3,6 +3,7 @@
 use std::io::{ErrorKind, Write};
 use std::path::Path;
 
+use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
 
 use crate::args::Output;
@@ -64,4 +65,10 @@ pub fn definitions(dir: Option<&Path>) -> anyhow::Result<()> {
         }
     }
     Ok(())
+}
+
+/// Drawn only on a terminal.
+pub fn progress_bar(template: &str) -> anyhow::Result<ProgressBar> {
+    let bar = ProgressBar::new(1).with_style(ProgressStyle::with_template(template)?.progress_chars("=> "));
+    Ok(bar.with_finish(indicatif::ProgressFinish::AndClear))
 }

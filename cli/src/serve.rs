@@ -1,8 +1,12 @@
 //! The commands that run until they are told to stop.
 
+use std::path::PathBuf;
+
 use anyhow::Context;
 use dunlin_catalog::{Backend, Catalog, View};
+use dunlin_proto::transport::Network;
 use dunlin_storage::StoreConfig;
+use dunlin_tls::Credentials;
 use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
@@ -35,9 +39,13 @@ impl args::Store {
     }
 }
 
+fn credentials(folder: &Option<PathBuf>) -> anyhow::Result<Option<Credentials>> {
+    folder.as_deref().map(Credentials::from_folder).transpose()
+}
+
 impl args::Membership {
     async fn catalog(&self) -> anyhow::Result<Catalog> {
-        Ok(Backend::etcd(&self.etcd).await?.cluster(&self.catalog))
+        Ok(Backend::etcd_with(&self.etcd, credentials(&self.etcd_tls_dir)?).await?.cluster(&self.catalog))
     }
 }
 
@@ -84,6 +92,7 @@ pub async fn dbnode(args: args::Dbnode, cluster: Option<String>) -> anyhow::Resu
         listen: args.listen,
         metrics_listen: args.membership.metrics_listen,
         advertise_ip: args.advertise_ip,
+        tls: credentials(&args.membership.internal_tls_dir)?,
         store: args.store.config().context("--store is required")?,
         memory_bytes: args.tuning.memory_bytes,
         cpu_cores: args.cpu_cores,
@@ -103,15 +112,29 @@ pub async fn gateway(args: args::Gateway) -> anyhow::Result<()> {
     };
     let listeners = dunlin_gateway::Listeners {
         postgres: listen(args.listen).await?,
-        metrics: listen(args.membership.metrics_listen).await?,
+        http: match args.http_listen {
+            Some(address) => Some(listen(address).await?),
+            None => None,
+        },
+        metrics: Some(listen(args.membership.metrics_listen).await?),
     };
-    dunlin_gateway::run(listeners, View::follow(&args.membership.catalog().await?), stop_signal()?).await
+    let config = dunlin_gateway::Config {
+        network: credentials(&args.membership.internal_tls_dir)?
+            .as_ref()
+            .map_or_else(Network::tcp, Credentials::network),
+        tls: credentials(&args.tls_dir)?,
+        allow_plaintext: args.allow_plaintext,
+    };
+    dunlin_gateway::run(listeners, config, View::follow(&args.membership.catalog().await?), stop_signal()?)
+        .await
 }
 
 pub async fn operator(args: args::Operator) -> anyhow::Result<()> {
     let config = dunlin_operator::Config {
         identity: args.identity,
         etcd_endpoints: args.etcd,
+        etcd_tls_secret: args.etcd_tls_secret,
+        etcd_hosts: args.issue_etcd_tls,
         image: args.image,
         image_pull_policy: args.image_pull_policy,
         prometheus_url: args.prometheus_url,

@@ -1,8 +1,8 @@
 //! `dunlin sql`: statements from an argument, a pipe or a prompt.
 
-use std::io::{IsTerminal, Read};
+use std::io::IsTerminal;
 
-use anyhow::{Context, anyhow};
+use anyhow::Context;
 use dunlin_proto::CellName;
 use serde::Serialize;
 use tokio_postgres::{Client, SimpleQueryMessage};
@@ -20,38 +20,22 @@ struct Outcome {
     row_count: u64,
 }
 
-pub async fn run(client: Client, name: &CellName, sql: Option<String>, format: Output) -> anyhow::Result<()> {
+pub async fn run(
+    client: Client,
+    name: &CellName,
+    sql: Option<String>,
+    encoding: Option<String>,
+    format: Output,
+) -> anyhow::Result<()> {
     match sql {
         Some(sql) => execute(&client, &sql, format).await,
         None if std::io::stdin().is_terminal() => prompt(&client, name, format).await,
         None => {
-            let mut bytes = Vec::new();
-            std::io::stdin().read_to_end(&mut bytes)?;
-            execute(&client, &decode(&bytes)?, format).await
+            let text = dunlin_files::text::decode(std::io::stdin(), encoding.as_deref())
+                .context("cannot read the input")?;
+            execute(&client, &std::io::read_to_string(text)?, format).await
         }
     }
-}
-
-/// UTF-8, or what a byte-order mark says. A legacy code page cannot be told from another, so it is refused.
-fn decode(bytes: &[u8]) -> anyhow::Result<String> {
-    let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
-        let units: Vec<u16> = bytes.as_chunks().0.iter().map(|pair| unit(*pair)).collect();
-        String::from_utf16(&units).context("the input is marked as UTF-16, but is not")
-    };
-    let text = match bytes {
-        [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes)?,
-        [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes)?,
-        _ => String::from_utf8(bytes.to_vec()).map_err(|error| {
-            let line = 1 + bytes[..error.utf8_error().valid_up_to()].iter().filter(|&&byte| byte == b'\n').count();
-            anyhow!("line {line} of the input is not UTF-8; convert it first, as with `iconv -f WINDOWS-1252 -t UTF-8`")
-        })?,
-    };
-    anyhow::ensure!(
-        !text.contains('\0'),
-        "the input has NUL bytes; if it is UTF-16 or UTF-32, save it as UTF-8"
-    );
-    // SQLite ends a comment only at a line feed, so with bare carriage returns it would swallow the rest.
-    Ok(if text.contains('\n') { text } else { text.replace('\r', "\n") })
 }
 
 async fn prompt(client: &Client, name: &CellName, format: Output) -> anyhow::Result<()> {
@@ -71,10 +55,7 @@ async fn prompt(client: &Client, name: &CellName, format: Output) -> anyhow::Res
 }
 
 async fn execute(client: &Client, sql: &str, format: Output) -> anyhow::Result<()> {
-    let messages = client.simple_query(sql).await.map_err(|error| match error.as_db_error() {
-        Some(error) => anyhow!("{} (SQLSTATE {})", error.message(), error.code().code()),
-        None => error.into(),
-    })?;
+    let messages = client.simple_query(sql).await.map_err(dunlin_files::explain)?;
     let (mut outcomes, mut current) = (Vec::new(), Outcome::default());
     for message in messages {
         match message {

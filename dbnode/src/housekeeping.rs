@@ -25,6 +25,9 @@ const RETRY_AFTER: Duration = Duration::from_secs(1);
 const ATTACH_PATIENCE: Duration = Duration::from_secs(150);
 /// The same, for one that keeps other writers waiting.
 const WRITER_ATTACH_PATIENCE: Duration = Duration::from_secs(5);
+/// The same two, between the requests of a client that has no connection.
+const RESUME_PATIENCE: Duration = Duration::from_secs(600);
+const WRITER_RESUME_PATIENCE: Duration = Duration::from_secs(30);
 const SWEEP_INTERVAL: Duration = Duration::from_secs(10);
 const SATURATED_SHARE: f64 = 0.85;
 
@@ -62,7 +65,13 @@ fn close_abandoned_sessions(cell: &Cell) {
             .engine
             .try_lock()
             .is_some_and(|engine| engine.as_ref().is_some_and(|engine| engine.has_turn()));
-        if since.elapsed() > if has_turn { WRITER_ATTACH_PATIENCE } else { ATTACH_PATIENCE } {
+        let patience = match (session.is_resumable, has_turn) {
+            (false, false) => ATTACH_PATIENCE,
+            (false, true) => WRITER_ATTACH_PATIENCE,
+            (true, false) => RESUME_PATIENCE,
+            (true, true) => WRITER_RESUME_PATIENCE,
+        };
+        if since.elapsed() > patience {
             session.close();
         }
     }

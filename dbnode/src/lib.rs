@@ -33,6 +33,8 @@ pub struct Config {
     pub metrics_listen: SocketAddr,
     /// How others reach this node, if not by the address that it listens on.
     pub advertise_ip: Option<std::net::IpAddr>,
+    /// For mutual TLS with gateways, other nodes and the master.
+    pub tls: Option<dunlin_tls::Credentials>,
     pub store: StoreConfig,
     /// Pages get five eighths of this; the rest is left for sessions and their transactions.
     pub memory_bytes: usize,

@@ -12,7 +12,7 @@ use futures::StreamExt;
 use futures::stream::BoxStream;
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 use tonic::{Status, Streaming};
 
 use crate::cell::{Cell, Phase, VIEW_PATIENCE};
@@ -71,6 +71,14 @@ impl Link {
                 });
             }
             Some(request::Kind::Close(_)) => self.close(id),
+            Some(request::Kind::Leave(_)) => {
+                if let Some(session) = self.forget(id) {
+                    let mut attachment = session.attachment.lock();
+                    if matches!(&*attachment, Attachment::Link(link) if link.same_channel(&self.replies)) {
+                        *attachment = Attachment::Awaited(Instant::now());
+                    }
+                }
+            }
             Some(request::Kind::Cancel(_)) => {
                 let cells = self.node.awake_cells();
                 let sessions = cells.iter().filter_map(|cell| cell.sessions.lock().get(&id).cloned());
@@ -80,10 +88,14 @@ impl Link {
         }
     }
 
-    fn close(&self, id: u64) {
-        let Some(slot) = self.sessions.lock().remove(&id) else { return };
+    fn forget(&self, id: u64) -> Option<Arc<Hosted>> {
+        let slot = self.sessions.lock().remove(&id)?;
         self.node.live.linked_sessions.send_modify(|count| *count -= 1);
-        if let Some(session) = slot.get().filter(|session| session.is_on(&self.replies)) {
+        slot.get().cloned()
+    }
+
+    fn close(&self, id: u64) {
+        if let Some(session) = self.forget(id).filter(|session| session.is_on(&self.replies)) {
             // The sessions of a cell that has left are dropped together, once their clients are served again.
             if !session.cell.gate.try_read().is_ok_and(|phase| matches!(*phase, Phase::Moved(_))) {
                 session.close();
@@ -105,10 +117,15 @@ impl Link {
             }
             slot.get_or_init(|| session);
         }
-        match slot.get() {
-            Some(session) => session.run(&self.node, &self.replies, &run.ops).await,
-            None => ended(End::Lost(Empty {})),
+        let Some(session) = slot.get() else { return ended(End::Lost(Empty {})) };
+        let mut reply = session.run(&self.node, &self.replies, &run.ops).await?;
+        if run.attach.is_some_and(|attach| attach.adopt) {
+            let engine = session.engine.lock();
+            let Some(engine) = engine.as_ref() else { return ended(End::Lost(Empty {})) };
+            (reply.ops_done, reply.basis) = (engine.ops_done(), Some(engine.basis()));
+            reply.in_transaction = engine.in_explicit_transaction();
         }
+        Some(reply)
     }
 
     async fn attach(&self, id: u64, attach: &Attach) -> Result<Arc<Hosted>, End> {
@@ -122,7 +139,11 @@ impl Link {
             *session.attachment.lock() = link;
             let is_idle = session.request.try_lock().is_ok();
             if is_idle
-                && session.engine.lock().as_ref().is_some_and(|engine| engine.ops_done() == attach.ops_done)
+                && session
+                    .engine
+                    .lock()
+                    .as_ref()
+                    .is_some_and(|engine| attach.adopt || engine.ops_done() == attach.ops_done)
             {
                 return Ok(session);
             }
@@ -140,7 +161,7 @@ impl Link {
             sqlstate::IO_ERROR => End::NotOwner(Empty {}),
             _ => End::Refused(failure),
         })?;
-        let session = Hosted::new(id, cell.clone(), engine, link);
+        let session = Hosted::new(id, cell.clone(), engine, link, attach.is_resumable);
         let mut sessions = cell.sessions.lock();
         if let Some(limit) = cell.limits.lock().connections.filter(|&limit| sessions.len() >= limit as usize)
         {

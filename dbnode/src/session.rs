@@ -23,6 +23,8 @@ pub(crate) const LONG_STATEMENT: Duration = Duration::from_millis(20);
 
 pub(crate) struct Hosted {
     pub id: u64,
+    /// Its client has no connection, and may come back through any gateway.
+    pub is_resumable: bool,
     pub cell: Arc<Cell>,
     pub control: Arc<Control>,
     /// Locked while an operation runs. `None` once the session is gone from this node.
@@ -40,7 +42,7 @@ pub(crate) struct Hosted {
 pub(crate) enum Attachment {
     /// The link is known by its queue of replies.
     Link(mpsc::Sender<Reply>),
-    /// It came with a move, and has waited for its gateway since then.
+    /// It came with a move, or its gateway left it, and it has waited for one since then.
     Awaited(Instant),
     Closed,
 }
@@ -63,9 +65,16 @@ enum Next {
 }
 
 impl Hosted {
-    pub fn new(id: u64, cell: Arc<Cell>, engine: Session, attachment: Attachment) -> Arc<Self> {
+    pub fn new(
+        id: u64,
+        cell: Arc<Cell>,
+        engine: Session,
+        attachment: Attachment,
+        is_resumable: bool,
+    ) -> Arc<Self> {
         Arc::new(Self {
             id,
+            is_resumable,
             cell,
             control: engine.control(),
             pages: engine.pages(),

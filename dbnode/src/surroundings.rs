@@ -34,14 +34,15 @@ impl Surroundings {
             ))
         };
         let (listener, address) = bind(config.listen).await?;
-        let (listener, store) = (listener.into_std()?, config.store.clone());
+        let (listener, store, tls) = (listener.into_std()?, config.store.clone(), config.tls.clone());
         let accept = move || {
             let incoming =
                 TcpIncoming::from(TcpListener::from_std(listener.try_clone()?)?).with_nodelay(Some(true));
-            Ok(incoming.map_ok(|stream| Box::new(stream) as Box<dyn Io>).boxed())
+            let incoming = incoming.map_ok(|stream| Box::new(stream) as Box<dyn Io>).boxed();
+            Ok(tls.iter().fold(incoming, |incoming, tls| tls.guard(incoming)))
         };
         Ok(Self {
-            network: Network::tcp(),
+            network: config.tls.as_ref().map_or_else(Network::tcp, |tls| tls.network()),
             address,
             accept: Box::new(accept),
             open_store: Box::new(move || Store::open(&store)),

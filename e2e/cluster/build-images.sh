@@ -45,6 +45,7 @@ add prometheus /bin/prometheus
 finish "$PROMETHEUS_IMAGE" '["/bin/prometheus"]'
 
 add weed /usr/bin/weed
+add busybox /bin/sh
 finish "$S3_IMAGE" '["/usr/bin/weed"]'
 
 postgres=$(dirname "$(printf '%s\n' /usr/lib/postgresql/*/bin/pgbench | sort -V | tail -n1)")

@@ -1,9 +1,11 @@
 //! Where clients connect.
 //!
-//! The gateway speaks their protocol, checks their login, and runs their statements on whichever node
+//! The gateway speaks their protocol (`pg` or `hrana`), checks their login, and runs their statements on whichever node
 //! owns their cell, keeping the connection open while the cell moves or fails over. It knows nothing of
 //! SQLite's internals or of storage, and has no state that outlives a connection.
 
+mod door;
+mod hrana;
 mod link;
 mod metrics;
 mod pg;
@@ -15,11 +17,13 @@ use std::time::Duration;
 
 use dunlin_catalog::View;
 use dunlin_proto::transport::Network;
-use futures::future::BoxFuture;
+use futures::future::{BoxFuture, OptionFuture};
+use ring::hmac;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 
+use crate::door::{Door, Visitor};
 pub use crate::router::Router;
 pub use crate::session::Session;
 
@@ -28,18 +32,48 @@ const STOP_PATIENCE: Duration = Duration::from_secs(20);
 
 pub struct Listeners {
     pub postgres: TcpListener,
-    /// For `/metrics` and the probes.
-    pub metrics: TcpListener,
+    /// For Hrana.
+    pub http: Option<TcpListener>,
+    /// For `/metrics` and the probes. Without it they are on `http`.
+    pub metrics: Option<TcpListener>,
+}
+
+pub struct Config {
+    /// How nodes are reached.
+    pub network: Network,
+    /// For clients, who must then use it unless they come from this machine.
+    pub tls: Option<dunlin_tls::Credentials>,
+    pub allow_plaintext: bool,
 }
 
 pub(crate) struct Gateway {
+    config: Config,
     router: Arc<Router>,
+    door: Door,
+    connections: TaskTracker,
+    claims: hrana::Claims,
     /// Connections are to end when they are between transactions.
     stopping: CancellationToken,
     /// Connections are to end now.
     out_of_patience: CancellationToken,
-    /// Makes up the salts of cells that do not exist.
-    decoy_key: ring::hmac::Key,
+}
+
+impl Gateway {
+    /// What comes by loopback has not crossed a network: a port-forward, or a service mesh's proxy.
+    fn allows_plaintext(&self, visitor: &Visitor) -> bool {
+        self.config.tls.is_none() || self.config.allow_plaintext || visitor.address.is_loopback()
+    }
+
+    /// The same at every gateway, and known to no tenant, since it comes from the catalog's identity.
+    fn key(&self, purpose: &[u8]) -> hmac::Key {
+        let identity = self.router.view.read().identity.map_or_else(rand::random, |identity| identity.0);
+        hmac::Key::new(hmac::HMAC_SHA256, &[&identity.to_be_bytes(), purpose].concat())
+    }
+
+    fn refuse_login(&self, visitor: &Visitor, name: &str) {
+        self.door.count_failure(visitor, name);
+        self.router.metrics.failed_logins.inc();
+    }
 }
 
 /// Serves until `stop` is cancelled and the connections have ended.
@@ -47,24 +81,53 @@ pub(crate) struct Gateway {
 /// The future is boxed so that its code is compiled here, once, and not in each caller.
 pub fn run(
     listeners: Listeners,
+    config: Config,
     view: View,
     stop: CancellationToken,
 ) -> BoxFuture<'static, anyhow::Result<()>> {
-    Box::pin(serve(listeners, view, stop))
+    Box::pin(serve(listeners, config, view, stop))
 }
 
-async fn serve(listeners: Listeners, view: View, stop: CancellationToken) -> anyhow::Result<()> {
+async fn serve(
+    listeners: Listeners,
+    config: Config,
+    view: View,
+    stop: CancellationToken,
+) -> anyhow::Result<()> {
+    let router = Router::new(view, config.network.clone())?;
     let gateway = Arc::new(Gateway {
-        router: Router::new(view, Network::tcp())?,
+        config,
+        door: Door::new(router.metrics.connections.clone()),
+        router,
+        connections: TaskTracker::new(),
+        claims: Default::default(),
         stopping: stop,
         out_of_patience: CancellationToken::new(),
-        decoy_key: ring::hmac::Key::new(ring::hmac::HMAC_SHA256, &rand::random::<[u8; 32]>()),
     });
-    let _metrics_server =
-        AbortOnDropHandle::new(tokio::spawn(metrics::serve(gateway.clone(), listeners.metrics)));
-
-    let connections = TaskTracker::new();
-    gateway.stopping.run_until_cancelled(pg::accept(&gateway, listeners.postgres, &connections)).await;
+    let (Listeners { postgres, http, metrics }, connections) = (listeners, &gateway.connections);
+    let mut routes = hrana::routes(gateway.clone());
+    if metrics.is_none() {
+        routes = routes.merge(metrics::routes(gateway.clone()));
+    }
+    let _metrics_server = metrics.map(|listener| {
+        AbortOnDropHandle::new(tokio::spawn(
+            axum::serve(listener, metrics::routes(gateway.clone())).into_future(),
+        ))
+    });
+    let accept = async {
+        // Owned, so that the ports close when the gateway stops.
+        let (postgres, http) = (postgres, http);
+        gateway.router.view.until(|_| Some(())).await;
+        loop {
+            tokio::select! {
+                (stream, visitor) = gateway.door.accept(&postgres) => connections.spawn(pg::serve(gateway.clone(), stream, visitor)),
+                Some((stream, visitor)) = OptionFuture::from(http.as_ref().map(|http| gateway.door.accept(http))) => {
+                    connections.spawn(hrana::serve(gateway.clone(), routes.clone(), stream, visitor))
+                }
+            };
+        }
+    };
+    gateway.stopping.run_until_cancelled(accept).await;
     connections.close();
     if tokio::time::timeout(STOP_PATIENCE, connections.wait()).await.is_err() {
         gateway.out_of_patience.cancel();

@@ -162,13 +162,17 @@ impl Link {
         }
     }
 
-    /// Has the node forget the session. Anything sent for it later arrives after this.
-    pub async fn leave(&self, id: u64) {
+    /// Has the node forget the session, or keep it for the next gateway. Anything sent for it later arrives
+    /// after this.
+    pub async fn leave(&self, id: u64, is_kept: bool) {
         let was_member = self.sessions.lock().as_mut().and_then(|sessions| sessions.remove(&id)).is_some();
         if was_member {
-            let close =
-                self.requests.send(Request { session: id, kind: Some(request::Kind::Close(Empty {})) });
-            let _ = tokio::time::timeout(Duration::from_secs(10), close).await;
+            let kind = if is_kept { request::Kind::Leave(Empty {}) } else { request::Kind::Close(Empty {}) };
+            let _ = tokio::time::timeout(
+                Duration::from_secs(10),
+                self.requests.send(Request { session: id, kind: Some(kind) }),
+            )
+            .await;
         }
     }
 }

@@ -6,7 +6,6 @@ use axum::extract::State;
 use axum::http::StatusCode;
 use axum::routing::get;
 use prometheus::{IntCounter, IntGauge, Registry, TextEncoder};
-use tokio::net::TcpListener;
 
 use crate::Gateway;
 
@@ -31,7 +30,7 @@ impl Metrics {
             connections,
             failed_logins: counter(
                 "failed_logins_total",
-                "Logins with a wrong password or an unknown cell.",
+                "Logins with a wrong password or token, or an unknown cell.",
             )?,
             redirects: counter(
                 "redirects_total",
@@ -46,7 +45,7 @@ impl Metrics {
     }
 }
 
-pub(crate) async fn serve(gateway: Arc<Gateway>, listener: TcpListener) {
+pub(crate) fn routes(gateway: Arc<Gateway>) -> axum::Router {
     let ready = async |State(gateway): State<Arc<Gateway>>| {
         let is_ready = gateway.router.view.read().loaded && !gateway.stopping.is_cancelled();
         if is_ready { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE }
@@ -56,11 +55,9 @@ pub(crate) async fn serve(gateway: Arc<Gateway>, listener: TcpListener) {
             .encode_to_string(&gateway.router.metrics.registry.gather())
             .map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)
     };
-    let routes = axum::Router::new()
+    axum::Router::new()
         .route("/healthz", get(async || ()))
         .route("/readyz", get(ready))
-        .route("/metrics", get(scrape));
-    if let Err(error) = axum::serve(listener, routes.with_state(gateway)).await {
-        tracing::error!(%error, "the metrics server ended");
-    }
+        .route("/metrics", get(scrape))
+        .with_state(gateway)
 }

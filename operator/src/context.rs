@@ -24,6 +24,7 @@ const CATALOG_TIMEOUT: Duration = Duration::from_secs(3);
 pub(crate) struct Context {
     pub client: Client,
     pub backend: Backend,
+    pub etcd_tls: Option<dunlin_tls::Credentials>,
     pub config: Config,
     pub recorder: Recorder,
     pub prometheus: dunlin_master::load::Prometheus,
@@ -81,6 +82,12 @@ impl Context {
             .entry(cluster.uid().unwrap_or_default())
             .or_insert_with(|| Steering::start(self, cluster))
             .clone()
+    }
+
+    pub async fn trigger_cells_of(&self, cluster: &ObjectRef<Cluster>) {
+        for cell in self.cells.store.state().into_iter().filter(|cell| cluster_of(cell) == *cluster) {
+            self.cells.trigger(ObjectRef::from_obj(&*cell)).await;
+        }
     }
 
     pub async fn home(self: &Arc<Self>, cell: &TenantCell) -> Result<Home, Trouble> {

@@ -5,13 +5,14 @@ use std::time::Duration;
 use anyhow::Context as _;
 use axum::routing::get;
 use dunlin_catalog::Backend;
+use dunlin_tls::Credentials;
 use futures::future::LocalBoxFuture;
 use prometheus::{IntGauge, Registry, TextEncoder};
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::{Config, controllers};
+use crate::{Config, certificates, controllers};
 
 const LEASE_TTL: Duration = Duration::from_secs(5);
 const RETRY: Duration = Duration::from_secs(1);
@@ -25,7 +26,6 @@ pub fn run(config: Config, stop: CancellationToken) -> LocalBoxFuture<'static, a
 
 async fn run_terms(config: Config, stop: CancellationToken) -> anyhow::Result<()> {
     let client = kube::Client::try_default().await.context("cannot find the Kubernetes API")?;
-    let backend = Backend::etcd(&config.etcd_endpoints).await?;
     let leading = IntGauge::new("dunlin_operator_leader", "1 if this replica leads.")?;
     let registry = Registry::new();
     registry.register(Box::new(leading.clone()))?;
@@ -38,6 +38,19 @@ async fn run_terms(config: Config, stop: CancellationToken) -> anyhow::Result<()
         .with_context(|| format!("cannot listen on {}", config.metrics_listen))?;
     let _server = AbortOnDropHandle::new(tokio::spawn(axum::serve(listener, routes).into_future()));
 
+    let Some(etcd_tls) = stop.run_until_cancelled(etcd_credentials(&client, &config)).await else {
+        return Ok(());
+    };
+    let _renewal = config.etcd_tls_secret.clone().zip(etcd_tls.clone()).map(|(name, credentials)| {
+        AbortOnDropHandle::new(tokio::spawn(certificates::follow_etcd(
+            client.clone(),
+            config.clone(),
+            name,
+            credentials,
+        )))
+    });
+    let backend = Backend::etcd_with(&config.etcd_endpoints, etcd_tls.clone()).await?;
+
     while !stop.is_cancelled() {
         let term = async {
             let lease = backend.lease(LEASE_TTL).await?;
@@ -45,7 +58,7 @@ async fn run_terms(config: Config, stop: CancellationToken) -> anyhow::Result<()
                 let fenced = backend.campaign("operator", &config.identity, &lease).await?;
                 tracing::info!("leading");
                 leading.set(1);
-                controllers::run(client.clone(), fenced, config.clone()).await
+                controllers::run(client.clone(), fenced, etcd_tls.clone(), config.clone()).await
             };
             let result = tokio::select! {
                 result = lead => result,
@@ -62,4 +75,15 @@ async fn run_terms(config: Config, stop: CancellationToken) -> anyhow::Result<()
         }
     }
     Ok(())
+}
+
+async fn etcd_credentials(client: &kube::Client, config: &Config) -> Option<Credentials> {
+    let name = config.etcd_tls_secret.as_ref()?;
+    loop {
+        match certificates::for_etcd(client, config, name).await.and_then(Credentials::new) {
+            Ok(credentials) => return Some(credentials),
+            Err(error) => tracing::warn!("no certificate for etcd yet: {error:#}"),
+        }
+        tokio::time::sleep(RETRY).await;
+    }
 }

@@ -3,6 +3,7 @@
 //!
 //! One replica leads, and runs a master for each Cluster. This crate knows nothing of pages or SQL.
 
+mod certificates;
 mod context;
 mod controllers;
 pub mod crd;
@@ -21,6 +22,10 @@ pub struct Config {
     pub identity: String,
     /// Passed on to nodes and gateways, so these must work from any namespace.
     pub etcd_endpoints: Vec<String>,
+    /// In the operator's namespace, with the client certificate for an etcd that has TLS.
+    pub etcd_tls_secret: Option<String>,
+    /// With any, the operator issues that certificate, and one for an etcd of these names.
+    pub etcd_hosts: Vec<String>,
     /// For nodes and gateways.
     pub image: String,
     pub image_pull_policy: String,

@@ -102,3 +102,7 @@ pub(crate) async fn apply<K: Namespaced>(client: &Client, object: &K) -> kube::R
         .patch(&object.name_any(), &PatchParams::apply(MANAGER).force(), &Patch::Apply(object))
         .await
 }
+
+pub(crate) fn is_owned_by(object: &impl Resource, uid: &str) -> bool {
+    object.owner_references().iter().any(|owner| owner.uid == uid)
+}

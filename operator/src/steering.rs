@@ -32,7 +32,17 @@ pub(crate) struct Steering {
     /// The autoscaler's choice.
     scaled_to: Mutex<Option<i32>>,
     pub load_trouble: Mutex<Option<Trouble>>,
+    /// `None` until the Cluster has its certificates.
+    pub trust: Mutex<Option<Trust>>,
     pub stop: CancellationToken,
+}
+
+#[derive(Clone)]
+pub(crate) struct Trust {
+    /// Reaches the nodes.
+    pub network: dunlin_proto::transport::Network,
+    /// For the connection Secrets.
+    pub clients_authority: String,
 }
 
 struct Host {
@@ -58,6 +68,7 @@ impl Steering {
                 "NotYetMeasured",
                 "Prometheus has not been asked yet",
             ))),
+            trust: Mutex::default(),
             stop: context.term.child_token(),
         });
         let host = Host { context: context.clone(), steering: steering.clone() };
@@ -137,11 +148,7 @@ impl Host {
             } else {
                 let cluster = self.cluster_ref();
                 self.context.clusters.trigger(cluster.clone()).await;
-                for cell in
-                    self.context.cells.store.state().into_iter().filter(|cell| cluster_of(cell) == cluster)
-                {
-                    self.context.cells.trigger(ObjectRef::from_obj(&*cell)).await;
-                }
+                self.context.trigger_cells_of(&cluster).await;
             }
             for (name, migration) in self.migrations() {
                 if changed.as_ref().is_none_or(|changed| *changed == name) {

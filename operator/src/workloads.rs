@@ -11,9 +11,10 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use crate::crd::{Cluster, Storage};
-use crate::{Config, quantity};
+use crate::{Config, certificates, quantity};
 
 pub const POSTGRES_PORT: u16 = 5432;
+pub(crate) const HTTP_PORT: u16 = 8080;
 const GRPC_PORT: u16 = 7400;
 const METRICS_PORT: u16 = 9400;
 const STORE_PATH: &str = "/store";
@@ -78,7 +79,7 @@ pub(crate) fn build(cluster: &Cluster, config: &Config, nodes: usize) -> Result<
         "template": gateway_pod(cluster, config),
     });
     let port =
-        |name: &str, port: u16| json!([{"name": name, "port": port, "targetPort": name, "protocol": "TCP"}]);
+        |name: &str, port: u16| json!({"name": name, "port": port, "targetPort": name, "protocol": "TCP"});
     // One at a time is always allowed, even for the only pod, so that a machine's drain never sticks.
     let budget = |component| json!({"selector": select(component), "maxUnavailable": 1, "unhealthyPodEvictionPolicy": "AlwaysAllow"});
     Ok(Workloads {
@@ -89,13 +90,13 @@ pub(crate) fn build(cluster: &Cluster, config: &Config, nodes: usize) -> Result<
                 cluster,
                 &headless,
                 NODE,
-                json!({"clusterIP": "None", "selector": labels(cluster, NODE), "ports": port("grpc", GRPC_PORT)}),
+                json!({"clusterIP": "None", "selector": labels(cluster, NODE), "ports": [port("grpc", GRPC_PORT)]}),
             )?,
             object(
                 cluster,
                 &gateway,
                 GATEWAY,
-                json!({"selector": labels(cluster, GATEWAY), "ports": port("postgres", POSTGRES_PORT)}),
+                json!({"selector": labels(cluster, GATEWAY), "ports": [port("postgres", POSTGRES_PORT), port("libsql", HTTP_PORT)]}),
             )?,
         ],
         budgets: [
@@ -173,19 +174,14 @@ fn node_pod(cluster: &Cluster, config: &Config) -> Result<Value, String> {
     env.extend(
         storage.account.iter().map(|name| json!({"name": "AZURE_STORAGE_ACCOUNT_NAME", "value": name})),
     );
-    let mut volumes = vec![json!({"name": "scratch", "emptyDir": {}})];
-    let mut mounts = vec![json!({"name": "scratch", "mountPath": "/tmp"})];
-    if let Some(claim) = &storage.volume_claim {
-        volumes.push(json!({"name": "store", "persistentVolumeClaim": {"claimName": claim}}));
-        mounts.push(json!({"name": "store", "mountPath": STORE_PATH}));
-    }
-
-    let mut container = container(cluster, config, NODE, ("grpc", GRPC_PORT), flags);
+    let mut container = container(cluster, config, NODE, &[("grpc", GRPC_PORT)], flags);
     container["env"] = env.into();
-    container["volumeMounts"] = mounts.into();
     container["resources"] = json!(resources);
-    let mut pod = pod(cluster, NODE, container);
-    pod["spec"]["volumes"] = volumes.into();
+    let mut pod = pod(cluster, config, NODE, container);
+    mount(&mut pod, json!({"name": "scratch", "emptyDir": {}}), "/tmp");
+    if let Some(claim) = &storage.volume_claim {
+        mount(&mut pod, json!({"name": "store", "persistentVolumeClaim": {"claimName": claim}}), STORE_PATH);
+    }
     pod["spec"]["terminationGracePeriodSeconds"] = NODE_GRACE_SECONDS.into();
     if let Some(name) = &cluster.spec.service_account_name {
         pod["spec"]["serviceAccountName"] = json!(name);
@@ -198,19 +194,45 @@ fn node_pod(cluster: &Cluster, config: &Config) -> Result<Value, String> {
 }
 
 fn gateway_pod(cluster: &Cluster, config: &Config) -> Value {
-    let flags = [format!("--listen=0.0.0.0:{POSTGRES_PORT}")];
-    let mut container = container(cluster, config, GATEWAY, ("postgres", POSTGRES_PORT), flags);
+    let tls = &cluster.spec.tls;
+    let mut flags =
+        vec![format!("--listen=0.0.0.0:{POSTGRES_PORT}"), format!("--http-listen=0.0.0.0:{HTTP_PORT}")];
+    flags.extend(tls.allow_plaintext.then(|| "--allow-plaintext".into()));
+    let mut container =
+        container(cluster, config, GATEWAY, &[("postgres", POSTGRES_PORT), ("libsql", HTTP_PORT)], flags);
     container["resources"] = json!({"requests": {"cpu": "100m", "memory": "64Mi"}});
     // New connections keep coming until every kube-proxy has heard that the pod is going.
     container["lifecycle"] = json!({"preStop": {"sleep": {"seconds": 3}}});
-    pod(cluster, GATEWAY, container)
+    let mut pod = pod(cluster, config, GATEWAY, container);
+    let issued = format!("{}-{}", cluster.name_any(), certificates::GATEWAY);
+    mount_certificate(&mut pod, "tls", tls.secret_name.as_ref().unwrap_or(&issued));
+    pod
+}
+
+fn push(list: &mut Value, item: Value) {
+    *list = list.as_array().into_iter().flatten().cloned().chain([item]).collect();
+}
+
+fn mount(pod: &mut Value, volume: Value, path: &str) {
+    push(
+        &mut pod["spec"]["containers"][0]["volumeMounts"],
+        json!({"name": volume["name"], "mountPath": path}),
+    );
+    push(&mut pod["spec"]["volumes"], volume);
+}
+
+/// Passes it as `--<name>-dir`.
+fn mount_certificate(pod: &mut Value, name: &str, secret: &str) {
+    let path = format!("/certificates/{name}");
+    mount(pod, json!({"name": name, "secret": {"secretName": secret, "defaultMode": 0o440}}), &path);
+    push(&mut pod["spec"]["containers"][0]["args"], format!("--{name}-dir={path}").into());
 }
 
 fn container(
     cluster: &Cluster,
     config: &Config,
     component: &str,
-    port: (&str, u16),
+    ports: &[(&str, u16)],
     flags: impl IntoIterator<Item = String>,
 ) -> Value {
     let common = [
@@ -219,8 +241,11 @@ fn container(
         format!("--catalog={}", cluster.uid().unwrap_or_default()),
         format!("--metrics-listen=0.0.0.0:{METRICS_PORT}"),
     ];
-    let ports = [port, ("metrics", METRICS_PORT)]
-        .map(|(name, port)| json!({"name": name, "containerPort": port, "protocol": "TCP"}));
+    let ports: Vec<Value> = ports
+        .iter()
+        .chain(&[("metrics", METRICS_PORT)])
+        .map(|(name, port)| json!({"name": name, "containerPort": port, "protocol": "TCP"}))
+        .collect();
     let probe = |path, period| json!({"httpGet": {"path": path, "port": "metrics"}, "periodSeconds": period, "timeoutSeconds": 5, "failureThreshold": 6});
     json!({
         "name": component,
@@ -234,8 +259,8 @@ fn container(
     })
 }
 
-fn pod(cluster: &Cluster, component: &str, container: Value) -> Value {
-    json!({
+fn pod(cluster: &Cluster, config: &Config, component: &str, container: Value) -> Value {
+    let mut pod = json!({
         "metadata": {
             "labels": labels(cluster, component),
             "annotations": {"prometheus.io/scrape": "true", "prometheus.io/port": METRICS_PORT.to_string()},
@@ -259,7 +284,14 @@ fn pod(cluster: &Cluster, component: &str, container: Value) -> Value {
                 "labelSelector": {"matchLabels": labels(cluster, component)},
             }],
         },
-    })
+    });
+    for name in [certificates::INTERNAL]
+        .into_iter()
+        .chain(config.etcd_tls_secret.as_ref().map(|_| certificates::ETCD))
+    {
+        mount_certificate(&mut pod, name, &format!("{}-{name}", cluster.name_any()));
+    }
+    pod
 }
 
 #[cfg(test)]
@@ -271,6 +303,8 @@ mod tests {
         let config = Config {
             identity: String::new(),
             etcd_endpoints: Vec::new(),
+            etcd_tls_secret: None,
+            etcd_hosts: Vec::new(),
             image: String::new(),
             image_pull_policy: String::new(),
             prometheus_url: None,

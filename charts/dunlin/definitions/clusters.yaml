@@ -226,6 +226,29 @@ spec:
                   rule: has(self.account) == (has(self.url) && self.url.startsWith('az://'))
                 - message: the store cannot be changed, because the cells' data is there
                   rule: has(self.url) == has(oldSelf.url)
+              tls:
+                default:
+                  allowPlaintext: false
+                description: TLS between clients and gateways.
+                properties:
+                  allowPlaintext:
+                    default: false
+                    description: Serve clients that do not use TLS too.
+                    type: boolean
+                  names:
+                    description: More host names or addresses for the certificate that the operator issues.
+                    items:
+                      type: string
+                    type: array
+                  secretName:
+                    description: |-
+                      A Secret of your own with `tls.crt`, `tls.key` and, unless the authority is a public one, `ca.crt`. The
+                      gateways take up changes to it without a restart.
+                    maxLength: 253
+                    minLength: 1
+                    nullable: true
+                    type: string
+                type: object
             required:
             - storage
             type: object

@@ -61,6 +61,14 @@ spec:
                 x-kubernetes-validations:
                 - message: clusterRef cannot be changed
                   rule: self == oldSelf
+              credentialsSecret:
+                description: |-
+                  A Secret of your own with `password`, `auth-token` or both. A token is the database's name, an underscore,
+                  and 16 or more characters. Default: both are generated.
+                maxLength: 253
+                minLength: 1
+                nullable: true
+                type: string
               limits:
                 default: {}
                 description: 'What the tenant may use. Default: no limits.'

@@ -29,13 +29,35 @@ labels:
 {{ $name }}-{{ last . }}.{{ $name }}-peers.{{ (first .).Release.Namespace }}.svc
 {{- end -}}
 
+{{- define "dunlin.etcdScheme" -}}
+{{ ternary "https" "http" .Values.etcd.tls }}
+{{- end -}}
+
+{{/* The operator's flags for TLS with etcd. */}}
+{{- define "dunlin.etcdTlsFlags" -}}
+{{- if .Values.etcd.endpoints -}}
+{{- if ne (empty .Values.etcd.tlsSecret) (hasPrefix "http://" (first .Values.etcd.endpoints)) -}}
+{{- fail "set etcd.tlsSecret with https:// endpoints, and only then" -}}
+{{- end -}}
+{{- with .Values.etcd.tlsSecret }}- --etcd-tls-secret={{ . }}{{ end -}}
+{{- else if .Values.etcd.tls -}}
+{{- $hosts := list (printf "%s-etcd.%s.svc" (include "dunlin.name" .) .Release.Namespace) -}}
+{{- range until (int .Values.etcd.replicas) -}}
+{{- $hosts = append $hosts (include "dunlin.etcdHost" (list $ .)) -}}
+{{- end -}}
+- --etcd-tls-secret={{ include "dunlin.name" . }}-etcd-access
+- --issue-etcd-tls={{ join "," $hosts }}
+{{- end -}}
+{{- end -}}
+
 {{- define "dunlin.etcdEndpoints" -}}
-{{- $own := list (printf "http://%s-etcd.%s.svc:2379" (include "dunlin.name" .) .Release.Namespace) -}}
+{{- $scheme := include "dunlin.etcdScheme" . -}}
+{{- $own := list (printf "%s://%s-etcd.%s.svc:2379" $scheme (include "dunlin.name" .) .Release.Namespace) -}}
 {{- if gt (int .Values.etcd.replicas) 1 -}}
 {{- /* Each member by name, so that a lease is renewed through whichever of them answers. */ -}}
 {{- $own = list -}}
 {{- range until (int .Values.etcd.replicas) -}}
-{{- $own = append $own (printf "http://%s:2379" (include "dunlin.etcdHost" (list $ .))) -}}
+{{- $own = append $own (printf "%s://%s:2379" $scheme (include "dunlin.etcdHost" (list $ .))) -}}
 {{- end -}}
 {{- end -}}
 {{- join "," (.Values.etcd.endpoints | default $own) -}}

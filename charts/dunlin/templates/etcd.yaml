@@ -1,9 +1,10 @@
 {{- if not .Values.etcd.endpoints }}
 {{- $etcd := list . "etcd" }}
 {{- $name := printf "%s-etcd" (include "dunlin.name" .) }}
+{{- $scheme := include "dunlin.etcdScheme" . }}
 {{- $members := list }}
 {{- range until (int .Values.etcd.replicas) }}
-{{- $members = append $members (printf "%s-%d=http://%s:2380" $name . (include "dunlin.etcdHost" (list $ .))) }}
+{{- $members = append $members (printf "%s-%d=%s://%s:2380" $name . $scheme (include "dunlin.etcdHost" (list $ .))) }}
 {{- end }}
 apiVersion: v1
 kind: Service
@@ -62,11 +63,20 @@ spec:
             - /usr/local/bin/etcd
             - --name=$(POD_NAME)
             - --data-dir=/data/etcd
-            - --listen-client-urls=http://0.0.0.0:2379
-            - --listen-peer-urls=http://0.0.0.0:2380
-            - --advertise-client-urls=http://$(POD_NAME).{{ $name }}-peers.{{ .Release.Namespace }}.svc:2379
-            - --initial-advertise-peer-urls=http://$(POD_NAME).{{ $name }}-peers.{{ .Release.Namespace }}.svc:2380
+            - --listen-client-urls={{ $scheme }}://0.0.0.0:2379
+            - --listen-peer-urls={{ $scheme }}://0.0.0.0:2380
+            - --advertise-client-urls={{ $scheme }}://$(POD_NAME).{{ $name }}-peers.{{ .Release.Namespace }}.svc:2379
+            - --initial-advertise-peer-urls={{ $scheme }}://$(POD_NAME).{{ $name }}-peers.{{ .Release.Namespace }}.svc:2380
             - --initial-cluster={{ join "," $members }}
+            - --listen-metrics-urls=http://0.0.0.0:2381
+            {{- if .Values.etcd.tls }}
+            {{- range list "" "peer-" }}
+            - --{{ . }}cert-file=/tls/tls.crt
+            - --{{ . }}key-file=/tls/tls.key
+            - --{{ . }}trusted-ca-file=/tls/ca.crt
+            - --{{ . }}client-cert-auth
+            {{- end }}
+            {{- end }}
             - --auto-compaction-retention=10m
             - --log-level=warn
           env:
@@ -74,13 +84,20 @@ spec:
           ports:
             - {name: client, containerPort: 2379}
             - {name: peer, containerPort: 2380}
-          readinessProbe: {httpGet: {path: /readyz, port: client}, periodSeconds: 2, timeoutSeconds: 5, failureThreshold: 5}
+            - {name: health, containerPort: 2381}
+          readinessProbe: {httpGet: {path: /readyz, port: health}, periodSeconds: 2, timeoutSeconds: 5, failureThreshold: 5}
           resources:
             {{- toYaml .Values.etcd.resources | nindent 12 }}
           securityContext:
             {{- include "dunlin.containerSecurity" . | nindent 12 }}
           volumeMounts:
             - {name: data, mountPath: /data}
+      {{- if .Values.etcd.tls }}
+            - {name: tls, mountPath: /tls}
+      volumes:
+        # The operator makes this Secret, and renews it.
+        - {name: tls, secret: {secretName: {{ $name }}-access-server, defaultMode: 288}}
+      {{- end }}
   volumeClaimTemplates:
     - metadata: {name: data}
       spec:

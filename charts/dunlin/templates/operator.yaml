@@ -38,6 +38,7 @@ spec:
           args:
             - operator
             - --etcd={{ include "dunlin.etcdEndpoints" . }}
+            {{- include "dunlin.etcdTlsFlags" . | nindent 12 }}
             - --prometheus-url={{ include "dunlin.prometheusUrl" . }}
             - --image={{ include "dunlin.image" . }}
             - --image-pull-policy={{ .Values.image.pullPolicy }}

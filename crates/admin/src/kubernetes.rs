@@ -11,6 +11,7 @@ use k8s_openapi::api::core::v1::{Pod, Secret};
 use kube::api::{DeleteParams, ListParams, Patch, PatchParams, PostParams};
 use kube::{Api, Client, Resource, ResourceExt};
 use serde_json::json;
+use tokio_postgres::config::SslMode;
 
 use crate::{Admin, CellInfo, MovePhase, MoveRequest, MoveStatus, NodeInfo, NodeState, Status};
 
@@ -36,6 +37,8 @@ fn describe(cell: &TenantCell) -> anyhow::Result<CellInfo> {
         node: status.node,
         message,
         uri: None,
+        libsql_url: None,
+        auth_token: None,
     })
 }
 
@@ -135,7 +138,9 @@ impl Admin for Kubernetes {
         let mut info = describe(&cell)?;
         if let Some(binding) = cell.status.and_then(|status| status.binding) {
             let secret = self.api::<Secret>().get_opt(&binding.name).await?;
-            info.uri = secret.and_then(|secret| String::from_utf8(secret.data?.remove("uri")?.0).ok());
+            let mut data = secret.and_then(|secret| secret.data).unwrap_or_default();
+            [info.uri, info.libsql_url, info.auth_token] =
+                ["uri", "libsql-url", "auth-token"].map(|key| String::from_utf8(data.remove(key)?.0).ok());
         }
         Ok(Some(info))
     }
@@ -187,7 +192,8 @@ impl Admin for Kubernetes {
         Ok(self.api::<Pod>().patch(node, &PatchParams::default(), &Patch::Merge(patch)).await.map(drop)?)
     }
 
-    /// Through a port-forward to a gateway, since its Service is not reachable from outside.
+    /// Through a port-forward to a gateway, since its Service is not reachable from outside. The API server's TLS
+    /// covers it, and it reaches the gateway by loopback.
     async fn connect(&self, name: &CellName) -> anyhow::Result<tokio_postgres::Client> {
         let uri = (self as &dyn Admin)
             .cell(name)
@@ -205,8 +211,11 @@ impl Admin for Kubernetes {
         let mut forward =
             pods.portforward(&gateway.context("no gateway is ready")?.name_any(), &[POSTGRES_PORT]).await?;
         let stream = forward.take_stream(POSTGRES_PORT).context("the port-forward has no stream")?;
-        let (client, connection) =
-            uri.parse::<tokio_postgres::Config>()?.connect_raw(stream, tokio_postgres::NoTls).await?;
+        let (client, connection) = uri
+            .parse::<tokio_postgres::Config>()?
+            .ssl_mode(SslMode::Disable)
+            .connect_raw(stream, tokio_postgres::NoTls)
+            .await?;
         tokio::spawn(async move { (connection.await, forward.abort()) });
         Ok(client)
     }

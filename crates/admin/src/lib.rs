@@ -24,6 +24,11 @@ pub struct CellInfo {
     /// With the password, so only where one cell is asked for.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub uri: Option<String>,
+    /// For libSQL clients, like the next.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub libsql_url: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub auth_token: Option<String>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -74,7 +74,12 @@ pub(crate) fn put(key: String, value: &impl Serialize, lease: LeaseId) -> Write 
 
 impl Backend {
     pub async fn etcd(endpoints: &[String]) -> Result<Self> {
-        Ok(Self::over(Arc::new(Etcd::connect(endpoints).await?)))
+        Self::etcd_with(endpoints, None).await
+    }
+
+    /// With `tls`, the endpoints are `https://` ones.
+    pub async fn etcd_with(endpoints: &[String], tls: Option<dunlin_tls::Credentials>) -> Result<Self> {
+        Ok(Self::over(Arc::new(Etcd::connect(endpoints, tls).await?)))
     }
 
     pub fn embedded() -> Self {

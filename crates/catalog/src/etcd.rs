@@ -32,8 +32,8 @@ fn entry(pair: &KeyValue) -> Entry {
 }
 
 impl Etcd {
-    pub async fn connect(endpoints: &[String]) -> Result<Self> {
-        Members::connect(endpoints).await.map(Arc::new).map(Self)
+    pub async fn connect(endpoints: &[String], tls: Option<dunlin_tls::Credentials>) -> Result<Self> {
+        Members::connect(endpoints, tls).await.map(Arc::new).map(Self)
     }
 }
 

@@ -16,6 +16,7 @@ mod ownership;
 mod records;
 #[cfg(test)]
 mod tests;
+pub mod token;
 mod verifier;
 mod view;
 

@@ -7,7 +7,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-use etcd_client::{Client, ConnectOptions};
+use dunlin_tls::Credentials;
+use etcd_client::{Certificate, Client, ConnectOptions, Identity, TlsOptions};
 use parking_lot::Mutex;
 use tokio::time::timeout;
 
@@ -21,6 +22,7 @@ pub(crate) struct Members {
     /// Each one's URL, and the connection to it.
     members: Vec<(String, Mutex<Arc<Client>>)>,
     current: AtomicUsize,
+    tls: Option<Credentials>,
 }
 
 pub(crate) fn unavailable(error: etcd_client::Error) -> Error {
@@ -31,25 +33,29 @@ pub(crate) fn unavailable(error: etcd_client::Error) -> Error {
 }
 
 /// Connects lazily, so this succeeds while etcd is down.
-async fn connect(url: &str) -> Result<Arc<Client>> {
-    let options = ConnectOptions::new()
+async fn connect(url: &str, tls: Option<&Credentials>) -> Result<Arc<Client>> {
+    let mut options = ConnectOptions::new()
         .with_connect_timeout(Duration::from_secs(1))
         .with_keep_alive(Duration::from_secs(10), REQUEST_TIMEOUT)
         .with_keep_alive_while_idle(false)
         .with_require_leader(true);
+    if let Some(bundle) = tls.map(Credentials::bundle) {
+        let trusting = TlsOptions::new().ca_certificate(Certificate::from_pem(bundle.authority));
+        options = options.with_tls(trusting.identity(Identity::from_pem(bundle.certificate, bundle.key)));
+    }
     Client::connect([url], Some(options)).await.map(Arc::new).map_err(unavailable)
 }
 
 impl Members {
-    pub async fn connect(urls: &[String]) -> Result<Self> {
+    pub async fn connect(urls: &[String], tls: Option<Credentials>) -> Result<Self> {
         let mut members = Vec::new();
         for url in urls {
-            members.push((url.clone(), Mutex::new(connect(url).await?)));
+            members.push((url.clone(), Mutex::new(connect(url, tls.as_ref()).await?)));
         }
         if members.is_empty() {
             return Err(Error::Unavailable("no URL was given".into()));
         }
-        Ok(Self { current: rand::random_range(0..members.len()).into(), members })
+        Ok(Self { current: rand::random_range(0..members.len()).into(), members, tls })
     }
 
     /// Asks one member, once.
@@ -91,14 +97,18 @@ impl Members {
             || self.current.compare_exchange(member, (member + 1) % self.members.len(), Relaxed, Relaxed);
         let client = connection.lock().clone();
         let mut request = std::pin::pin!(request(client.clone()));
-        if let Ok(answer) = timeout(SUSPECT_AFTER, &mut request).await {
-            return answer.map_err(unavailable).inspect_err(|_| _ = pass_over());
-        }
+        let early = match timeout(SUSPECT_AFTER, &mut request).await {
+            Ok(Ok(answer)) => return Ok(answer),
+            Ok(Err(error)) => Some(unavailable(error)),
+            Err(_) => None,
+        };
         let _ = pass_over();
-        if Arc::ptr_eq(&connection.lock(), &client) {
-            let fresh = connect(url).await?;
+        // A client reconnects by itself after an error, but only with the certificate that it was made with.
+        if (early.is_none() || self.tls.is_some()) && Arc::ptr_eq(&connection.lock(), &client) {
+            let fresh = connect(url, self.tls.as_ref()).await?;
             *connection.lock() = fresh;
         }
+        early.map_or(Ok(()), Err)?;
         let late = |_| Error::Unavailable(format!("no answer in {REQUEST_TIMEOUT:?}"));
         timeout(REQUEST_TIMEOUT - SUSPECT_AFTER, request).await.map_err(late)?.map_err(unavailable)
     }

@@ -44,6 +44,8 @@ impl NodeRecord {
 pub struct CellRecord {
     pub id: CellId,
     pub verifier: Verifier,
+    #[serde(default)]
+    pub token: Option<crate::token::Digest>,
     pub limits: Limits,
     /// Rises with every change of `owner`.
     pub epoch: Epoch,
@@ -72,6 +74,7 @@ impl CellRecord {
         Self {
             id,
             verifier,
+            token: None,
             limits,
             epoch: stored_epoch,
             owner: None,

@@ -5,9 +5,10 @@ use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use dunlin_admin::{CellInfo, CellPhase};
-use dunlin_catalog::{Limits, Retirement, State};
+use dunlin_catalog::{Limits, Retirement, State, token};
 use dunlin_master::cells;
 use dunlin_proto::CellName;
+use dunlin_proto::transport::Network;
 use futures::StreamExt;
 use tokio::time::timeout;
 
@@ -25,6 +26,8 @@ pub(crate) fn describe(state: &State, name: &CellName) -> Option<CellInfo> {
         node,
         message: cell.fault.clone(),
         uri: None,
+        libsql_url: None,
+        auth_token: None,
     })
 }
 
@@ -37,13 +40,9 @@ impl Dev {
             }
         }
         // One damaged cell must not keep the others from starting.
-        futures::stream::iter(self.passwords.names()?)
-            .for_each_concurrent(RESTORES_IN_FLIGHT, async |name| {
-                if let Err(error) = self.enter(&name).await {
-                    tracing::error!(cell = %name, "cannot restore the cell: {error:#}");
-                }
-            })
-            .await;
+        for (name, error) in self.enter_all(self.passwords.names()?).await {
+            tracing::error!(cell = %name, "cannot restore the cell: {error:#}");
+        }
         let is_settled =
             |state: &State| state.cells.values().all(|cell| state.is_ready(cell) || cell.fault.is_some());
         // Cells that take longer go on opening, and their clients are held.
@@ -61,29 +60,48 @@ impl Dev {
             let one_at_a_time = self.changing_cells.lock().await;
             let mut missing = self.passwords.names().unwrap_or_default();
             missing.retain(|name| !self.view.read().cells.contains_key(name));
-            let enter = async |name| _ = self.enter(&name).await;
-            futures::stream::iter(missing.clone()).for_each_concurrent(RESTORES_IN_FLIGHT, enter).await;
+            let failed = self.enter_all(missing).await;
             drop(one_at_a_time);
-            match missing.is_empty() {
+            match failed.is_empty() {
                 true => self.view.until(|state| (state.identity != identity).then_some(())).await,
                 false => tokio::time::sleep(RESTORE_RETRY).await,
             }
         }
     }
 
+    /// Returns those that failed.
+    async fn enter_all(&self, names: Vec<CellName>) -> Vec<(CellName, anyhow::Error)> {
+        let enter = async |name| self.enter(&name).await.err().map(|error| (name, error));
+        futures::stream::iter(names)
+            .map(enter)
+            .buffer_unordered(RESTORES_IN_FLIGHT)
+            .filter_map(std::future::ready)
+            .collect()
+            .await
+    }
+
     async fn enter(&self, name: &CellName) -> anyhow::Result<()> {
         let password = self.passwords.get(name)?.context("its password file is gone")?;
-        cells::ensure(&self.catalog, &self.view, name, &password, Limits::default()).await?;
+        let wanted = cells::Wanted {
+            password: &password,
+            token: &token::derive(name, &password),
+            limits: Limits::default(),
+        };
+        cells::ensure(&self.catalog, &self.view, &Network::tcp(), name, wanted).await?;
         Ok(timeout(START_PATIENCE, self.view.until(|state| state.cells.contains_key(name).then_some(())))
             .await?)
     }
 
     pub fn show(&self, name: &CellName) -> anyhow::Result<Option<CellInfo>> {
-        let uri = self
-            .passwords
-            .get(name)?
-            .map(|password| format!("postgresql://{name}:{password}@{}/{name}", self.postgres));
-        Ok(describe(&self.view.read(), name).map(|cell| CellInfo { uri, ..cell }))
+        let password = self.passwords.get(name)?;
+        Ok(describe(&self.view.read(), name).map(|cell| CellInfo {
+            uri: password
+                .as_ref()
+                .map(|password| format!("postgresql://{name}:{password}@{}/{name}", self.postgres)),
+            libsql_url: Some(format!("http://{}", self.http)),
+            auth_token: password.map(|password| token::derive(name, &password)),
+            ..cell
+        }))
     }
 
     pub async fn create(&self, name: &CellName) -> anyhow::Result<()> {

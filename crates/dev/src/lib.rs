@@ -65,6 +65,7 @@ pub(crate) struct Dev {
     view: View,
     passwords: Passwords,
     postgres: SocketAddr,
+    http: SocketAddr,
     moves: moves::Ledger,
     /// Held while a cell is made or deleted, which changes both its file and the catalog.
     changing_cells: tokio::sync::Mutex<()>,
@@ -111,6 +112,7 @@ pub async fn run(
         view,
         passwords,
         postgres: started.postgres,
+        http: started.http,
         moves: Default::default(),
         changing_cells: Default::default(),
     });
@@ -118,14 +120,20 @@ pub async fn run(
     // Stopped one after the other, so that the last transactions still have a node.
     let (stop_gateway, stop_nodes) = (CancellationToken::new(), CancellationToken::new());
     let nodes = nodes::start(&config, &store, &dev, &stop_nodes);
-    let listeners = dunlin_gateway::Listeners { postgres, metrics: http };
+    let listeners = dunlin_gateway::Listeners { postgres, http: Some(http), metrics: None };
+    let plain = dunlin_gateway::Config {
+        network: dunlin_proto::transport::Network::tcp(),
+        tls: None,
+        allow_plaintext: true,
+    };
     let host = host::Host::new(dev.clone(), &config)?;
     let mut gateway = None;
     let serve = async {
         let all_up = dev.view.until(|state| (state.current_nodes().len() >= config.nodes).then_some(()));
         tokio::time::timeout(START_PATIENCE, all_up).await.context("the nodes did not start")?;
         started.cells = dev.restore_cells(&config.cells).await?;
-        gateway = Some(tokio::spawn(dunlin_gateway::run(listeners, dev.view.clone(), stop_gateway.clone())));
+        gateway =
+            Some(tokio::spawn(dunlin_gateway::run(listeners, plain, dev.view.clone(), stop_gateway.clone())));
         announce(&started);
         tokio::select! {
             result = api::serve(dev.clone(), admin) => result,

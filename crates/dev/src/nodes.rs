@@ -41,6 +41,7 @@ pub(crate) fn start(
             listen: any_port,
             metrics_listen: any_port,
             advertise_ip: None,
+            tls: None,
             store: store.clone(),
             memory_bytes,
             cpu_cores: 1.0,

@@ -12,6 +12,10 @@ pub fn storage_failure(error: &dunlin_storage::Error) -> Failure {
     Failure::new(sqlstate, error.to_string())
 }
 
+pub(crate) fn scratch_failure(error: std::io::Error) -> Failure {
+    Failure::new(DISK_FULL, format!("cannot use the node's scratch disk: {error}"))
+}
+
 impl From<SqliteError> for Failure {
     fn from(SqliteError { code, message }: SqliteError) -> Self {
         let sqlstate = match (code, code & 0xff) {
@@ -48,6 +52,17 @@ pub fn canceled() -> Failure {
 /// SQLite has one code for all of these.
 fn by_message(message: &str) -> &'static str {
     const PHRASES: &[(&str, &str)] = &[
+        // First, because it quotes a value.
+        ("invalid input syntax for type date", INVALID_DATETIME_FORMAT),
+        ("invalid input syntax for type time", INVALID_DATETIME_FORMAT),
+        ("invalid input syntax", INVALID_TEXT_REPRESENTATION),
+        ("value out of range", NUMERIC_VALUE_OUT_OF_RANGE),
+        ("ambiguous column name", AMBIGUOUS_COLUMN),
+        ("duplicate column name", DUPLICATE_COLUMN),
+        ("wrong number of arguments", UNDEFINED_FUNCTION),
+        ("variable number must be", PROGRAM_LIMIT_EXCEEDED),
+        (" values for ", SYNTAX_ERROR),
+        ("values were supplied", SYNTAX_ERROR),
         ("syntax error", SYNTAX_ERROR),
         ("incomplete input", SYNTAX_ERROR),
         ("unrecognized token", SYNTAX_ERROR),
@@ -61,6 +76,8 @@ fn by_message(message: &str) -> &'static str {
         ("already exists", DUPLICATE_TABLE),
         ("within a transaction", ACTIVE_SQL_TRANSACTION),
         ("no transaction is active", NO_ACTIVE_SQL_TRANSACTION),
+        ("too many ", PROGRAM_LIMIT_EXCEEDED),
+        ("too large", PROGRAM_LIMIT_EXCEEDED),
         ("integer overflow", NUMERIC_VALUE_OUT_OF_RANGE),
         ("malformed JSON", INVALID_TEXT_REPRESENTATION),
     ];

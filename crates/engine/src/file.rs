@@ -3,7 +3,6 @@
 //! The first lock takes a snapshot, written pages stay private, and commit publishes them. Errors are
 //! SQLite result codes; their cause is kept in [`CellFile::cause`].
 
-use std::collections::BTreeMap;
 use std::ffi::c_int;
 use std::sync::Arc;
 
@@ -12,9 +11,12 @@ use dunlin_proto::{Version, sqlstate};
 use dunlin_storage::{CellPages, PAGE_BYTES, Page, PageNumber, Snapshot, Turn};
 use rusqlite::ffi::{SQLITE_BUSY, SQLITE_FULL, SQLITE_IOERR, SQLITE_IOERR_SHORT_READ};
 
-use crate::failure::storage_failure;
+use crate::draft::Draft;
+use crate::failure::{scratch_failure, storage_failure};
 
-const MAX_TRANSACTION_BYTES: usize = 256 << 20;
+pub(crate) const MAX_TRANSACTION_BYTES: u64 = 16 << 30;
+/// Where SQLite counts changes of the schema, in the first page.
+const SCHEMA_COOKIE: std::ops::Range<usize> = 40..44;
 
 pub(crate) struct CellFile {
     pub pages: Arc<CellPages>,
@@ -34,11 +36,6 @@ pub(crate) struct CellFile {
     pub seen: Version,
     pub commits: u64,
     pub cause: Option<Cause>,
-}
-
-struct Draft {
-    pages: BTreeMap<PageNumber, Page>,
-    size_pages: u32,
 }
 
 pub(crate) enum Cause {
@@ -83,6 +80,14 @@ impl CellFile {
         self.locked.as_ref().or(self.pinned.as_ref())
     }
 
+    /// Of the schema that the next statement will see, if that can be told without a lock or a wait.
+    pub fn schema_cookie(&self) -> Option<[u8; 4]> {
+        let written = self.writing.as_ref().and_then(|draft| draft.get(0).transpose());
+        let committed =
+            || self.pages.read_cached(&self.snapshot().cloned().unwrap_or_else(|| self.pages.snapshot()), 0);
+        written.map_or_else(committed, Result::ok)?[SCHEMA_COOKIE].try_into().ok()
+    }
+
     pub fn is_writing(&self) -> bool {
         self.writing.is_some()
     }
@@ -104,7 +109,7 @@ impl CellFile {
                 return Err(self.fail(Cause::Stale, SQLITE_BUSY));
             }
         }
-        self.writing = Some(Draft { pages: BTreeMap::new(), size_pages });
+        self.writing = Some(Draft::new(size_pages));
         Ok(())
     }
 
@@ -137,8 +142,8 @@ impl CellFile {
     }
 
     fn page(&mut self, number: PageNumber) -> Result<Page, c_int> {
-        if let Some(page) = self.writing.as_ref().and_then(|draft| draft.pages.get(&number)) {
-            return Ok(page.clone());
+        if let Some(page) = self.writing.as_ref().and_then(|draft| draft.get(number).transpose()) {
+            return page.map_err(|error| self.fail(Cause::Failed(scratch_failure(error)), SQLITE_IOERR));
         }
         let snapshot = self.locked.as_ref().ok_or(SQLITE_IOERR)?;
         if let Some(page) = self.pages.read_cached(snapshot, number) {
@@ -162,9 +167,8 @@ impl CellFile {
                     page
                 }
             };
-            let draft = self.writing.as_mut().ok_or(SQLITE_IOERR)?;
-            draft.pages.insert(number, page);
-            draft.size_pages = draft.size_pages.max(number + 1);
+            let put = self.writing.as_mut().ok_or(SQLITE_IOERR)?.put(number, page);
+            put.map_err(|error| self.fail(Cause::Failed(scratch_failure(error)), SQLITE_FULL))?;
         }
         Ok(())
     }
@@ -176,13 +180,9 @@ impl CellFile {
             let message =
                 format!("the cell is at its storage limit of {limit} bytes; delete data or raise the limit");
             Failure::new(sqlstate::DISK_FULL, message)
-        } else if self
-            .writing
-            .as_ref()
-            .is_some_and(|draft| draft.pages.len() * PAGE_BYTES > MAX_TRANSACTION_BYTES)
-        {
+        } else if self.writing.as_ref().is_some_and(|draft| draft.bytes() > MAX_TRANSACTION_BYTES) {
             let message =
-                format!("a transaction may change at most {} MiB of pages", MAX_TRANSACTION_BYTES >> 20);
+                format!("a transaction may change at most {} GiB of pages", MAX_TRANSACTION_BYTES >> 30);
             Failure::new(sqlstate::PROGRAM_LIMIT_EXCEEDED, message)
         } else {
             return Ok(());
@@ -192,22 +192,26 @@ impl CellFile {
 
     pub fn truncate(&mut self, size_bytes: u64) -> Result<(), c_int> {
         let draft = self.writing.as_mut().ok_or(SQLITE_IOERR)?;
-        draft.size_pages = size_bytes.div_ceil(PAGE_BYTES as u64) as u32;
-        draft.pages.split_off(&draft.size_pages);
+        draft.truncate(size_bytes.div_ceil(PAGE_BYTES as u64) as u32);
         Ok(())
     }
 
     pub fn commit(&mut self) -> Result<(), c_int> {
-        let Some(draft) = self.writing.take().filter(|draft| !draft.pages.is_empty()) else { return Ok(()) };
+        let Some(draft) = self.writing.take().filter(|draft| !draft.is_empty()) else { return Ok(()) };
         let turn = self.turn.as_ref().filter(|_| !self.discarding).ok_or(SQLITE_IOERR)?;
         let base = self.locked.take().ok_or(SQLITE_IOERR)?;
         self.pinned = None;
-        match self.pages.commit(turn, base, draft.pages, draft.size_pages) {
+        let is_bulk = draft.is_bulk();
+        match draft.commit(&self.pages, turn, base) {
             Ok(snapshot) => {
                 self.seen = snapshot.version();
                 self.locked = Some(snapshot);
                 self.commits += 1;
                 Ok(())
+            }
+            Err(error @ dunlin_storage::Error::Fenced(_)) if is_bulk => {
+                let failure = Failure::new(sqlstate::TRANSACTION_RESOLUTION_UNKNOWN, error.to_string());
+                Err(self.fail(Cause::Failed(failure), SQLITE_IOERR))
             }
             Err(error) => Err(self.fail(Cause::Failed(storage_failure(&error)), SQLITE_IOERR)),
         }

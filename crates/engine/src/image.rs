@@ -33,6 +33,7 @@ pub struct Export {
 pub enum Immovable {
     Transaction,
     TemporaryTables,
+    Import,
 }
 
 impl Exported {
@@ -52,6 +53,9 @@ impl Session {
     pub fn export(&mut self, sent: &mut Exported) -> Result<Option<Export>, Immovable> {
         if sent.ops_done == Some(self.ops_done) {
             return Ok(None);
+        }
+        if self.connection.is_uploading() {
+            return Err(Immovable::Import);
         }
         if !self.may_have_written {
             self.look_at_temp();

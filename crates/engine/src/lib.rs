@@ -7,6 +7,7 @@
 mod ambient;
 mod connection;
 mod control;
+mod draft;
 mod failure;
 #[allow(unsafe_code)]
 mod ffi;

@@ -51,16 +51,23 @@ const READ_ONLY: &[&str] = &[
 /// Frameworks set these by habit. They can be read, and setting them does nothing.
 const IGNORED: &[&str] = &[
     "auto_vacuum",
-    "busy_timeout",
     "cache_size",
+    "cache_spill",
+    "checkpoint_fullfsync",
     "encoding",
+    "fullfsync",
+    "page_size",
+    "synchronous",
+    "temp_store",
+];
+
+/// The same, but setting them answers with the value that is in force.
+const IGNORED_ALOUD: &[&str] = &[
+    "busy_timeout",
     "journal_mode",
     "journal_size_limit",
     "locking_mode",
     "mmap_size",
-    "page_size",
-    "synchronous",
-    "temp_store",
     "wal_autocheckpoint",
     "wal_checkpoint",
 ];
@@ -84,6 +91,8 @@ pub(crate) struct Policy {
     pub settings_changed: bool,
     /// What was last denied, for the error message.
     pub denied: Option<String>,
+    /// The PRAGMA to read in place of the one that was just compiled.
+    pub read_instead: Option<String>,
 }
 
 impl Policy {
@@ -117,15 +126,14 @@ impl Policy {
         if name == "data_version" && self.purpose == Purpose::Run {
             return Ok(Authorization::Allow);
         }
-        if has_value && (IGNORED.contains(&name) || (is_setting && self.purpose == Purpose::Describe)) {
+        let is_aloud = IGNORED_ALOUD.contains(&name);
+        let is_ignored = is_aloud || IGNORED.contains(&name);
+        self.read_instead = (has_value && is_aloud && self.purpose != Purpose::Run).then(|| name.to_owned());
+        if has_value && (is_ignored || (is_setting && self.purpose == Purpose::Describe)) {
             return Ok(Authorization::Ignore);
         }
         self.settings_changed |= is_setting && has_value;
-        if is_setting
-            || ALLOWED.contains(&name)
-            || IGNORED.contains(&name)
-            || (READ_ONLY.contains(&name) && !has_value)
-        {
+        if is_setting || ALLOWED.contains(&name) || is_ignored || (READ_ONLY.contains(&name) && !has_value) {
             Ok(Authorization::Allow)
         } else {
             Err(format!("PRAGMA {name}"))

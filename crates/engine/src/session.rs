@@ -101,6 +101,10 @@ impl Session {
         self.must_be_durable.take()
     }
 
+    pub fn basis(&self) -> Basis {
+        self.basis.clone()
+    }
+
     pub fn take_changed_basis(&mut self) -> Option<Basis> {
         std::mem::take(&mut self.basis_changed).then(|| self.basis.clone())
     }
@@ -149,7 +153,9 @@ impl Session {
 
     fn run_and_record(&mut self, op: &op::Kind) -> Result<Outcome, Stop> {
         let is_query = match op {
-            op::Kind::Describe(_) => return self.connection.run(op),
+            op::Kind::Describe(_) | op::Kind::Download(_) | op::Kind::Upload(_) | op::Kind::Install(_) => {
+                return self.connection.run(op);
+            }
             op::Kind::Execute(execute) => Class::of(&execute.sql) == Class::Query,
             _ => false,
         };

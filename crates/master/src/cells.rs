@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use dunlin_catalog::token::Digest;
 use dunlin_catalog::{Catalog, CellRecord, Limits, Retirement, State, Verifier, View};
 use dunlin_proto::transport::Network;
 use dunlin_proto::v1::names_client::NamesClient;
@@ -30,20 +31,31 @@ pub enum Ensured {
     Adopted,
 }
 
-/// Makes the catalog have this cell, with this password and these limits.
+/// What a cell's clients log in with, and may use.
+pub struct Wanted<'a> {
+    pub password: &'a str,
+    pub token: &'a str,
+    pub limits: Limits,
+}
+
+/// Makes the catalog have this cell, as it is wanted.
 pub async fn ensure(
     catalog: &Catalog,
     view: &View,
+    network: &Network,
     name: &CellName,
-    password: &str,
-    limits: Limits,
+    Wanted { password, token, limits }: Wanted<'_>,
 ) -> Result<Ensured, Error> {
+    let token = Some(Digest::of(token));
     let known = view.read().cells.get(name).cloned();
     let known = if known.is_some() { known } else { catalog.cell(name).await? };
     let Some(cell) = known else {
-        let (id, stored_epoch) = bind(view, name).await?;
+        let (id, stored_epoch) = bind(view, network, name).await?;
         let is_new = catalog
-            .create_cell(name, &CellRecord::new(id, stored_epoch, Verifier::new(password), limits))
+            .create_cell(
+                name,
+                &CellRecord { token, ..CellRecord::new(id, stored_epoch, Verifier::new(password), limits) },
+            )
             .await?;
         return match (is_new, stored_epoch) {
             (false, _) => Err(dunlin_catalog::Error::Contended(name.to_string()).into()),
@@ -56,17 +68,21 @@ pub async fn ensure(
     }
     let verifier =
         if cell.verifier.matches(password) { cell.verifier.clone() } else { Verifier::new(password) };
-    if (&verifier, limits) != (&cell.verifier, cell.limits) {
-        catalog.update_cell(name, |cell| (cell.verifier, cell.limits) = (verifier.clone(), limits)).await?;
+    if (&verifier, &token, limits) != (&cell.verifier, &cell.token, cell.limits) {
+        catalog
+            .update_cell(name, |cell| {
+                (cell.verifier, cell.token, cell.limits) = (verifier.clone(), token.clone(), limits)
+            })
+            .await?;
     }
     Ok(Ensured::Existed)
 }
 
 /// Only nodes can reach the store, which may be a volume, so one of them is asked.
-async fn bind(view: &View, name: &CellName) -> Result<(CellId, Epoch), Error> {
+async fn bind(view: &View, network: &Network, name: &CellName) -> Result<(CellId, Epoch), Error> {
     let address = any_node(&view.read())?;
     let request = async {
-        let channel = Network::tcp().connect(&address).await.map_err(|_| Error::NoNodes)?;
+        let channel = network.connect(&address).await.map_err(|_| Error::NoNodes)?;
         let binding = NamesClient::new(channel).bind(v1::BindRequest { name: name.to_string() }).await;
         let binding = binding.map_err(|status| Error::Store(status.message().to_owned()))?.into_inner();
         let id = CellId::from_bytes(&binding.cell_id).map_err(|error| Error::Store(error.to_string()))?;

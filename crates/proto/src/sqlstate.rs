@@ -7,10 +7,12 @@ pub const TRANSACTION_RESOLUTION_UNKNOWN: &str = "08007";
 pub const PROTOCOL_VIOLATION: &str = "08P01";
 pub const FEATURE_NOT_SUPPORTED: &str = "0A000";
 pub const NUMERIC_VALUE_OUT_OF_RANGE: &str = "22003";
+pub const INVALID_DATETIME_FORMAT: &str = "22007";
 pub const CHARACTER_NOT_IN_REPERTOIRE: &str = "22021";
 pub const INVALID_PARAMETER_VALUE: &str = "22023";
 pub const INVALID_TEXT_REPRESENTATION: &str = "22P02";
 pub const INVALID_BINARY_REPRESENTATION: &str = "22P03";
+pub const BAD_COPY_FILE_FORMAT: &str = "22P04";
 pub const INTEGRITY_CONSTRAINT_VIOLATION: &str = "23000";
 pub const NOT_NULL_VIOLATION: &str = "23502";
 pub const FOREIGN_KEY_VIOLATION: &str = "23503";
@@ -21,6 +23,7 @@ pub const READ_ONLY_SQL_TRANSACTION: &str = "25006";
 pub const NO_ACTIVE_SQL_TRANSACTION: &str = "25P01";
 pub const IN_FAILED_SQL_TRANSACTION: &str = "25P02";
 pub const INVALID_SQL_STATEMENT_NAME: &str = "26000";
+pub const INVALID_AUTHORIZATION: &str = "28000";
 pub const INVALID_PASSWORD: &str = "28P01";
 pub const INVALID_CURSOR_NAME: &str = "34000";
 pub const INVALID_SAVEPOINT: &str = "3B001";
@@ -28,6 +31,8 @@ pub const SERIALIZATION_FAILURE: &str = "40001";
 pub const SYNTAX_OR_ACCESS_RULE: &str = "42000";
 pub const INSUFFICIENT_PRIVILEGE: &str = "42501";
 pub const SYNTAX_ERROR: &str = "42601";
+pub const DUPLICATE_COLUMN: &str = "42701";
+pub const AMBIGUOUS_COLUMN: &str = "42702";
 pub const UNDEFINED_COLUMN: &str = "42703";
 pub const UNDEFINED_OBJECT: &str = "42704";
 pub const DATATYPE_MISMATCH: &str = "42804";
@@ -40,6 +45,7 @@ pub const DISK_FULL: &str = "53100";
 pub const OUT_OF_MEMORY: &str = "53200";
 pub const TOO_MANY_CONNECTIONS: &str = "53300";
 pub const PROGRAM_LIMIT_EXCEEDED: &str = "54000";
+pub const NOT_IN_PREREQUISITE_STATE: &str = "55000";
 pub const QUERY_CANCELED: &str = "57014";
 pub const ADMIN_SHUTDOWN: &str = "57P01";
 pub const CANNOT_CONNECT_NOW: &str = "57P03";
@@ -52,6 +58,12 @@ pub const DATA_CORRUPTED: &str = "XX001";
 impl Failure {
     pub fn new(sqlstate: &str, message: impl Into<String>) -> Self {
         Self { sqlstate: sqlstate.to_owned(), message: message.into() }
+    }
+
+    /// Says first where it happened.
+    #[must_use]
+    pub fn within(self, place: impl std::fmt::Display) -> Self {
+        Self { message: format!("{place}: {}", self.message), ..self }
     }
 }
 

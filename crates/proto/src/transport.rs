@@ -42,17 +42,19 @@ impl Connected for Box<dyn Io> {
 pub type Incoming = BoxStream<'static, io::Result<Box<dyn Io>>>;
 type Dial = dyn Fn(String) -> BoxFuture<'static, io::Result<Box<dyn Io>>> + Send + Sync;
 
-/// How a process reaches nodes: by TCP, or through a simulation.
+/// How a process reaches nodes: by TCP, by mutual TLS, or through a simulation.
 #[derive(Clone)]
 pub struct Network(Arc<Dial>);
 
 impl Network {
     pub fn tcp() -> Self {
-        Self::over(async |address| {
-            let stream = TcpStream::connect(address).await?;
-            stream.set_nodelay(true)?;
-            Ok(Box::new(stream) as Box<dyn Io>)
-        })
+        Self::over(Self::dial)
+    }
+
+    pub async fn dial(address: String) -> io::Result<Box<dyn Io>> {
+        let stream = TcpStream::connect(address).await?;
+        stream.set_nodelay(true)?;
+        Ok(Box::new(stream))
     }
 
     pub fn over<F>(dial: impl Fn(String) -> F + Send + Sync + 'static) -> Self

@@ -44,6 +44,7 @@ impl Cluster {
             listen: unused,
             metrics_listen: unused,
             advertise_ip: None,
+            tls: None,
             store: StoreConfig::default(),
             // From a checkpoint at nearly every commit to hardly any.
             memory_bytes: 256 << rand::random_range(10..=16),

@@ -20,13 +20,14 @@ use crate::run::{Location, Run, Runs};
 const CELL_SHARE: usize = 4;
 
 impl CellPages {
-    /// Whether the cell takes too much memory or holds back too much log.
+    /// Whether the cell takes too much memory, holds back too much log, or may be due a compaction.
     pub fn needs_checkpoint(&self) -> bool {
         let (node, own) = (&self.node, self.changed_pages());
         let node_is_half_full = node.changed_pages.load(Ordering::Relaxed) >= node.max_changed_pages / 2;
         own >= (node.max_changed_pages / CELL_SHARE).max(1)
             || (node_is_half_full && own > 0)
             || node.log.is_held_back_by(self.cell)
+            || self.has_bulk_run.load(Ordering::Relaxed)
     }
 
     pub fn has_changes(&self) -> bool {
@@ -129,6 +130,7 @@ impl CellPages {
         };
         chain.update(&self.node.store, self.epoch, change).await?;
         self.node.log.cover(self.cell, snapshot.version(), later_from);
+        self.has_bulk_run.store(false, Ordering::Relaxed);
 
         let (node, covered) = (self.node.clone(), snapshot.version());
         let superseded = blocking(move || {

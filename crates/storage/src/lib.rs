@@ -6,6 +6,7 @@
 //!
 //! This crate knows nothing of SQL or etcd: its caller says who owns a cell and who is alive.
 
+mod bulk;
 mod cache;
 mod checkpoint;
 mod compaction;
@@ -35,6 +36,7 @@ mod tests;
 mod transfer;
 mod verify;
 
+pub use bulk::read_spilled;
 pub use error::{Error, Result};
 pub use generation::Snapshot;
 pub use names::Binding;

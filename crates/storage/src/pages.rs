@@ -31,6 +31,10 @@ pub struct CellPages {
     pub(crate) chain: Arc<tokio::sync::Mutex<ManifestChain>>,
     /// Set during a move, when compaction would rename the pages that are being sent.
     pub(crate) compaction_paused: AtomicBool,
+    /// A bulk commit waits for `chain`, which a move has to give up for it.
+    pub(crate) bulk_commit_waits: AtomicBool,
+    /// One has added a run since the last checkpoint. Only a checkpoint leads to compaction.
+    pub(crate) has_bulk_run: AtomicBool,
     pub(crate) hot: HotPages,
     turn: Arc<Semaphore>,
     pub(crate) peer: Mutex<Option<Arc<dyn PagePeer>>>,
@@ -109,6 +113,8 @@ impl CellPages {
             state: Mutex::new(state),
             chain: Arc::new(tokio::sync::Mutex::new(chain)),
             compaction_paused: AtomicBool::new(false),
+            bulk_commit_waits: AtomicBool::new(false),
+            has_bulk_run: AtomicBool::new(false),
             hot: HotPages::default(),
             turn: Arc::new(Semaphore::new(1)),
             peer: Mutex::default(),

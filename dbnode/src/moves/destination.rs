@@ -194,7 +194,13 @@ impl Incoming {
             let since = Instant::now().checked_sub(waited).unwrap_or_else(Instant::now);
             sessions.insert(
                 listed.session,
-                Hosted::new(listed.session, cell.clone(), session, Attachment::Awaited(since)),
+                Hosted::new(
+                    listed.session,
+                    cell.clone(),
+                    session,
+                    Attachment::Awaited(since),
+                    listed.is_resumable,
+                ),
             );
         }
         Ok(())

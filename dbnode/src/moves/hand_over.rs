@@ -130,6 +130,7 @@ impl Source<'_> {
         let mut previous_bytes = None;
         let (mut unobstructed_at, mut has_settled) = (Instant::now(), false);
         loop {
+            rounds.make_way(wire).await?;
             // A checkpoint starts the rounds over, so there is one only while they are getting nowhere.
             let is_stalled = unobstructed_at.elapsed() >= CHECKPOINT_SPACING || allowance == LAST_ALLOWANCE;
             if is_stalled

@@ -119,6 +119,11 @@ impl<'a> Rounds<'a> {
         self.name_destination(wire).await
     }
 
+    /// A commit that is too large for the log writes a manifest, and the move would wait for it for ever.
+    pub async fn make_way(&mut self, wire: &mut Wire<'_>) -> anyhow::Result<()> {
+        if self.departure.make_way().await { self.name_destination(wire).await } else { Ok(()) }
+    }
+
     /// Exports the sessions that are between operations, which during a hold is all of them. What it
     /// returns counts as sent, so it must be.
     pub fn census(&mut self, at_rest: bool) -> Census {
@@ -146,14 +151,17 @@ impl<'a> Rounds<'a> {
                     Err(Immovable::Transaction) => {
                         census.obstacle = Some("a transaction that cannot be replayed")
                     }
+                    Err(Immovable::Import) => census.obstacle = Some("an import"),
                     Err(Immovable::TemporaryTables) => {
                         census.obstacle = Some("a session with large temporary tables")
                     }
                 }
             }
-            census
-                .sessions
-                .push(SessionRef { session: session.id, unattached_millis: unattached.as_millis() as u32 });
+            census.sessions.push(SessionRef {
+                session: session.id,
+                unattached_millis: unattached.as_millis() as u32,
+                is_resumable: session.is_resumable,
+            });
         }
         let listed: HashSet<u64> = census.sessions.iter().map(|session| session.session).collect();
         self.exported.retain(|id, _| listed.contains(id));

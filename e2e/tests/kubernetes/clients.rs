@@ -10,12 +10,13 @@ use crate::namespace::Namespace;
 pub struct Load(Vec<(String, JoinHandle<anyhow::Result<String>>)>);
 
 impl Namespace {
+    pub async fn connection(&self, cell: &str, key: &str) -> String {
+        let template = format!("go-template={{{{index .data \"{key}\" | base64decode}}}}");
+        run(self.command(&format!("get secret {cell}-connection -o")).arg(template)).await.unwrap()
+    }
+
     pub async fn uri(&self, cell: &str) -> String {
-        run(self
-            .command(&format!("get secret {cell}-connection -o"))
-            .arg("go-template={{.data.uri | base64decode}}"))
-        .await
-        .unwrap()
+        self.connection(cell, "uri").await
     }
 
     pub async fn psql_at(&self, uri: &str, arguments: &[&str]) -> anyhow::Result<String> {

@@ -1,8 +1,52 @@
-//! etcd loses its data.
+//! etcd loses its data, the store goes away, and an object is damaged.
 
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::namespace::{Namespace, SYSTEM, TENANTS};
+
+const STORE_HEALTH: &str =
+    "{.status.conditions[2].type}={.status.conditions[2].status}: {.status.conditions[2].message}";
+
+impl Namespace {
+    /// Runs a shell script with the volumes of `pod`.
+    async fn tamper(&self, pod: &Value, script: &str) {
+        let container = &pod["spec"]["containers"][0];
+        let tamperer = json!({
+            "apiVersion": "v1", "kind": "Pod", "metadata": {"name": "tamperer"},
+            "spec": {
+                "restartPolicy": "Never",
+                "securityContext": pod["spec"]["securityContext"],
+                "volumes": pod["spec"]["volumes"],
+                "containers": [{
+                    "name": "tamperer", "image": "postgres:15", "command": ["sh", "-ec", script],
+                    "securityContext": container["securityContext"], "volumeMounts": container["volumeMounts"],
+                }],
+            },
+        });
+        self.apply(&tamperer.to_string()).await.unwrap();
+        self.until("pod/tamperer", "{.status.phase}", "Succeeded").await;
+        self.kubectl("delete pod/tamperer").await;
+    }
+
+    /// Pauses the server of `fixtures/s3.yaml` under a commit, which has to wait for it.
+    pub async fn outlast_the_store(&self, cell: &str) {
+        let signal = async |name: &str| {
+            let script = format!("read -r pid </data/pid; kill -{name} $pid");
+            dunlin_rig::run(self.command("exec s3 -- sh -c").arg(script)).await.unwrap()
+        };
+        signal("STOP").await;
+        let mut commit = std::pin::pin!(
+            self.psql(cell, &["-c", "CREATE TABLE late AS SELECT 7", "-c", "SELECT * FROM late"])
+        );
+        tokio::select! {
+            answer = &mut commit => panic!("the commit got {answer:?}"),
+            _ = self.until("dcl/main", STORE_HEALTH, "StoreHealthy=False: main-") => {}
+        }
+        signal("CONT").await;
+        assert_eq!(commit.await, "7");
+        self.until("dcl/main", STORE_HEALTH, "StoreHealthy=True").await;
+    }
+}
 
 /// Leaves the bundled etcd running on an empty volume.
 async fn wipe_etcd() {
@@ -10,31 +54,34 @@ async fn wipe_etcd() {
     let pod = system.get("pod/dunlin-etcd-0").await;
     system.kubectl("scale statefulset/dunlin-etcd --replicas 0").await;
     system.kubectl("wait --for=delete pod/dunlin-etcd-0 --timeout 2m").await;
-    let container = &pod["spec"]["containers"][0];
-    let wiper = json!({
-        "apiVersion": "v1", "kind": "Pod", "metadata": {"name": "wiper"},
-        "spec": {
-            "restartPolicy": "Never",
-            "securityContext": pod["spec"]["securityContext"],
-            "volumes": pod["spec"]["volumes"],
-            "containers": [{
-                "name": "wiper", "image": "postgres:15", "command": ["rm", "-r", "/data/etcd"],
-                "securityContext": container["securityContext"], "volumeMounts": container["volumeMounts"],
-            }],
-        },
-    });
-    system.apply(&wiper.to_string()).await.unwrap();
-    system.until("pod/wiper", "{.status.phase}", "Succeeded").await;
-    system.kubectl("delete pod/wiper").await;
+    system.tamper(&pod, "rm -r /data/etcd").await;
     system.kubectl("scale statefulset/dunlin-etcd --replicas 1").await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_damaged_layer_is_a_condition_on_its_cell_alone() {
+    let namespace = Namespace::with_tenants("damage").await;
+    namespace.dunlin(&["sql", "acme", "CREATE TABLE t AS SELECT randomblob(400000) AS v"]).await.unwrap();
+    namespace.dunlin(&["cell", "move", "acme", "--strategy", "stop-and-copy"]).await.unwrap();
+    namespace
+        .tamper(
+            &namespace.get("pod/main-0").await,
+            "for layer in /store/cells/*/layers/*; do echo >$layer; done",
+        )
+        .await;
+
+    let refusal = namespace.dunlin(&["sql", "acme", "SELECT length(hex(v)) FROM t"]).await.unwrap_err();
+    assert!(refusal.to_string().contains("XX001"), "{refusal}");
+    assert!(namespace.until_reason("tc/acme", "CellFault").await.contains("layers/"));
+    namespace.dunlin(&["sql", "globex", "CREATE TABLE t (n)"]).await.unwrap();
+    namespace.wait_ready("tc/globex dcl/main").await;
+    namespace.delete().await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn the_operator_rebuilds_a_lost_catalog_with_all_data_and_the_same_passwords() {
     let namespace = Namespace::with_tenants("rebuild").await;
-    namespace
-        .until("dcl/main", "{.status.conditions[2].type}={.status.conditions[2].status}", "StoreHealthy=True")
-        .await;
+    namespace.until("dcl/main", STORE_HEALTH, "StoreHealthy=True").await;
     let load = namespace.start_load(&TENANTS[..2], "-c 2 -R 50").await;
     namespace.dunlin(&["cell", "move", "acme"]).await.unwrap();
     let (acknowledged, uri) = (namespace.finish_load(load).await, namespace.uri("acme").await);

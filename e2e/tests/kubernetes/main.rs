@@ -4,6 +4,7 @@
 
 mod clients;
 mod failures;
+mod isolation;
 mod lifecycle;
 mod main_job;
 mod migrations;

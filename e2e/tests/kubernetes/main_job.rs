@@ -1,6 +1,7 @@
 //! Helm install, kubectl apply, and a hot tenant moves live.
 
 use dunlin_rig::run;
+use dunlin_tls::{Authority, Usage};
 
 use crate::namespace::{Namespace, SYSTEM, TENANTS, helm_install, tool};
 
@@ -75,9 +76,16 @@ async fn on_s3_with_the_users_own_etcd_and_prometheus() {
         "template users charts/dunlin -n {} --set etcd.replicas=3 -s templates/etcd.yaml -s templates/prometheus.yaml",
         namespace.0
     );
+    let (authority, service) =
+        (Authority::generate().unwrap(), format!("users-dunlin-etcd.{}.svc", namespace.0));
+    let members = (0..3)
+        .map(|number| format!("users-dunlin-etcd-{number}.users-dunlin-etcd-peers.{}.svc", namespace.0));
+    let hosts: Vec<String> = members.chain([service.clone()]).collect();
+    namespace.certify("users-dunlin-etcd-access-server", &authority, &hosts, Usage::Both).await;
+    Namespace(SYSTEM.into()).certify("users-etcd", &authority, &["dunlin".into()], Usage::Client).await;
     namespace.apply(&run(tool("helm").args(render.split(' '))).await.unwrap()).await.unwrap();
     namespace.kubectl("apply -f e2e/fixtures/s3.yaml").await;
-    let etcd = format!("etcd.endpoints={{http://users-dunlin-etcd.{}.svc:2379}}", namespace.0);
+    let etcd = format!("etcd.endpoints={{https://{service}:2379}},etcd.tlsSecret=users-etcd");
     let prometheus = format!("prometheus.url=http://users-dunlin-prometheus.{}.svc:9090", namespace.0);
     helm_install(&[&etcd, &prometheus, "operator.replicas=2"]).await;
     let installed =
@@ -94,6 +102,8 @@ async fn on_s3_with_the_users_own_etcd_and_prometheus() {
     let acknowledged = a_hot_tenant_moves(&namespace).await;
     force_delete_nodes(&namespace).await;
     namespace.audit(&acknowledged).await;
+
+    namespace.outlast_the_store(&acknowledged[0].0).await;
 
     // Back to the bundled etcd, which is empty: the catalog is rebuilt from the resources and the store.
     helm_install(&[]).await;

@@ -114,11 +114,7 @@ async fn a_script_gives_the_same_result_however_it_was_saved() {
         assert_eq!(feed(bytes).await.unwrap(), "city\nKraków");
     }
     assert!(
-        feed(b"\nSELECT 'Krak\xf3w'".to_vec())
-            .await
-            .unwrap_err()
-            .to_string()
-            .contains("line 2 of the input is not UTF-8")
+        feed(b"\nSELECT 'Krak\xf3w'".to_vec()).await.unwrap_err().to_string().contains("line 2 is not UTF-8")
     );
 }
 

@@ -1,5 +1,6 @@
 //! The built binary, with real etcd, S3 and client drivers, without Kubernetes.
 
+mod applications;
 mod bank;
 mod bench;
 mod commands;
@@ -8,6 +9,8 @@ mod drains;
 mod drivers;
 mod etcd;
 mod faults;
+mod files;
+mod isolation;
 mod moves;
 mod protocol;
 mod recovery;

@@ -1,11 +1,11 @@
 //! PostgreSQL's rules for transactions and results, and input that breaks the rules.
 
-use dunlin_rig::connect;
+use dunlin_rig::{connect, eventually, free_port};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio_postgres::{Client, NoTls};
 
-use crate::system::{ENDLESS, System, sql};
+use crate::system::{ENDLESS, Server, System, sql};
 
 async fn cell() -> (System, String, Client) {
     let system = System::embedded(&[]).await;
@@ -43,6 +43,16 @@ async fn transactions_follow_postgresql() {
         ("PRAGMA user_version = 2; SELECT missing", "!42703"),
         ("PRAGMA user_version", "0"),
         ("VACUUM", ""),
+        ("BEGIN ISOLATION LEVEL REPEATABLE READ, READ ONLY; SELECT n FROM t FOR UPDATE", "!25006"),
+        ("ROLLBACK; SET statement_timeout = '50ms'", ""),
+        (ENDLESS, "!57014"),
+        ("RESET statement_timeout; CREATE TEMP TABLE own (n CHECK (n > 0), m NOT NULL DEFAULT 1)", ""),
+        ("INSERT INTO own VALUES (0, 1)", "!23514"),
+        ("INSERT INTO own VALUES (1, NULL)", "!23502"),
+        ("DISCARD ALL", ""),
+        ("SELECT * FROM own", "!42P01"),
+        ("DEALLOCATE nothing", "!26000"),
+        ("DEALLOCATE ALL; SHOW application_name", ""),
         ("SELECT n FROM t", "2 4"),
     ] {
         assert_eq!(sql(&client, statement).await, expected, "{statement}");
@@ -78,15 +88,22 @@ async fn large_results_and_values_come_whole() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_statement_can_be_cancelled_while_it_runs_or_waits_for_its_turn() {
-    let (_system, uri, client) = cell().await;
-    let writer = connect(&uri).await.unwrap();
+async fn a_statement_can_be_cancelled_at_any_gateway_while_it_runs_or_waits_for_its_turn() {
+    let system = System::with_etcd(&["--catalog=apart"]).await;
+    let uri = system.create("acme").await.unwrap();
+    let (client, writer) = (connect(&uri).await.unwrap(), connect(&uri).await.unwrap());
+    let (address, etcd) =
+        (format!("127.0.0.1:{}", free_port().unwrap()), system.etcd.as_ref().unwrap().url());
+    let _other = Server::start(&system, &format!("gateway --etcd={etcd} --listen={address}"), None);
+    sql(&writer, "CREATE TABLE t (n)").await;
     sql(&writer, "BEGIN IMMEDIATE").await;
     for statement in [ENDLESS, &ENDLESS.replace("count(*)", "i"), "DELETE FROM t"] {
         let cancel = async {
             // A request that comes before the statement is ignored, as in PostgreSQL.
             for _ in 0..3000 {
-                client.cancel_token().cancel_query(NoTls).await.unwrap();
+                let other =
+                    eventually("the other gateway", async || Ok(TcpStream::connect(&address).await?)).await;
+                client.cancel_token().cancel_query_raw(other.unwrap(), NoTls).await.unwrap();
                 tokio::time::sleep(std::time::Duration::from_millis(20)).await;
             }
         };

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 
 use anyhow::ensure;
 use dunlin_rig::{Dev, Etcd, Process, Signal, eventually, free_port, metric};
+use futures::FutureExt;
 use serde_json::Value;
 use tokio::process::Command;
 use tokio_postgres::{Client, SimpleQueryMessage};
@@ -76,6 +77,17 @@ impl System {
 
     pub async fn move_cell(&self, cell: &str, strategy: &str) -> Value {
         self.ask(&format!("cell move {cell} --strategy {strategy}")).await.unwrap()
+    }
+
+    /// Moves the cell again and again, by each strategy in turn, until `work` is done.
+    pub async fn while_moving<T>(&self, cell: &str, work: impl Future<Output = T>) -> T {
+        let is_done = std::cell::Cell::new(false);
+        let moves = async {
+            for strategy in STRATEGIES.iter().cycle().take(10_000).take_while(|_| !is_done.get()) {
+                self.move_cell(cell, strategy).await;
+            }
+        };
+        tokio::join!(biased; moves, work.inspect(|_| is_done.set(true))).1
     }
 
     /// The message of a command that must fail.

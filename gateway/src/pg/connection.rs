@@ -5,13 +5,15 @@ use std::collections::VecDeque;
 use dunlin_proto::sqlstate;
 use dunlin_proto::transport::{BATCH_BYTES, MAX_VALUE_BYTES};
 use dunlin_proto::v1::Failure;
+use dunlin_sql::lexer;
 use pgwire::messages::PgWireFrontendMessage as Frontend;
 
-use super::plan::{Command, Planner, Transaction};
+use super::plan::Planner;
 use super::respond::Responder;
 use super::settings::Settings;
+use super::shutting_down;
 use super::socket::{Hangup, Received, Socket, violation};
-use super::{lexer, shutting_down};
+use super::step::{Command, Transaction};
 use crate::Gateway;
 use crate::session::Session;
 
@@ -26,6 +28,8 @@ struct Connection<'a> {
     commands: VecDeque<Command>,
     /// After an error, everything up to the next Sync is dropped.
     is_skipping: bool,
+    /// The batch ends with a simple query, whose Sync is not the client's own.
+    ends_with_query: bool,
     /// The pieces so far of a CREATE TRIGGER that psql has cut at its inner semicolons.
     partial_trigger: Option<String>,
 }
@@ -38,10 +42,11 @@ pub(super) async fn converse(
 ) -> Result<(), Hangup> {
     let mut connection = Connection {
         gateway,
-        responder: Responder { socket, session, settings },
-        planner: Planner::default(),
+        responder: Responder { socket, session, settings, has_copied_in: false, must_discard_temp: false },
+        planner: Planner::new(session.cell_name().to_string()),
         commands: VecDeque::new(),
         is_skipping: false,
+        ends_with_query: false,
         partial_trigger: None,
     };
     loop {
@@ -85,6 +90,7 @@ impl Connection<'_> {
                 "invalid byte sequence for encoding \"UTF8\"",
             ))
         };
+        self.ends_with_query = matches!(received.message, Frontend::Query(_));
         let command = match received.message {
             Frontend::Query(query) => {
                 if received.is_garbled {
@@ -111,7 +117,7 @@ impl Connection<'_> {
             },
             Frontend::Sync(_) => Command::Sync,
             Frontend::Flush(_) => return Ok(true),
-            // What a client had already sent for a COPY that was refused.
+            // What a client had already sent for a COPY that has failed.
             Frontend::CopyData(_) | Frontend::CopyDone(_) | Frontend::CopyFail(_) => return Ok(false),
             Frontend::Terminate(_) => return Err(Hangup::Silent),
             _ => return Err(violation("unexpected message")),
@@ -156,7 +162,7 @@ impl Connection<'_> {
     }
 
     async fn answer_batch(&mut self) -> Result<(), Hangup> {
-        let ends_with_sync = matches!(self.commands.back(), Some(Command::Sync));
+        let mut ends_with_sync = matches!(self.commands.back(), Some(Command::Sync));
         loop {
             if self.is_skipping {
                 self.commands.clear();
@@ -166,8 +172,14 @@ impl Connection<'_> {
             if self.commands.is_empty() {
                 return Ok(());
             }
-            let steps = self.planner.plan(&mut self.commands);
-            if let Some(steps) = self.responder.run(steps).await? {
+            self.planner.is_read_only = self.responder.settings.is_read_only;
+            let failed = self.responder.run(self.planner.plan(&mut self.commands)).await?;
+            if std::mem::take(&mut self.responder.has_copied_in) && !self.ends_with_query {
+                // The client sends another Sync after its data.
+                self.commands.retain(|command| !matches!(command, Command::Sync));
+                ends_with_sync = false;
+            }
+            if let Some(steps) = failed {
                 self.is_skipping = true;
                 if self.planner.fail(steps) {
                     self.responder.session.discard().await?;

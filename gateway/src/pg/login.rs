@@ -1,39 +1,42 @@
 //! Start-up and SCRAM-SHA-256. The database name picks the cell.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use bytes::BufMut;
 use dunlin_catalog::Verifier;
 use dunlin_proto::v1::Failure;
 use dunlin_proto::{CellId, CellName, sqlstate};
 use pgwire::api::auth::sasl::scram::{ScramSecret, ScramServerAuth};
-use pgwire::messages::PgWireFrontendMessage as Frontend;
 use pgwire::messages::response::{ReadyForQuery, TransactionStatus};
 use pgwire::messages::startup::{
     Authentication, BackendKeyData, NegotiateProtocolVersion, ParameterStatus, PasswordMessageFamily,
     SecretKey, Startup,
 };
+use pgwire::messages::{PgWireFrontendMessage as Frontend, SslNegotiationMetaMessage};
 
 use super::settings::Settings;
 use super::socket::{Hangup, Socket, violation};
 use crate::Gateway;
+use crate::door::Visitor;
 use crate::session::Session;
 
-const LOGIN_PATIENCE: Duration = Duration::from_secs(10);
 const PROTOCOL_3_0: i32 = 3 << 16;
 
 pub(super) async fn log_in(
     gateway: &Arc<Gateway>,
     socket: &mut Socket,
+    visitor: &Visitor,
 ) -> Result<(Session, Settings), Hangup> {
     let identify = async {
-        let startup = start_up(gateway, socket).await?;
-        let cell = authenticate(gateway, socket, &startup).await?;
+        let startup = start_up(gateway, socket, visitor).await?;
+        let cell = authenticate(gateway, socket, &startup, visitor).await?;
         Ok::<_, Hangup>((startup, cell))
     };
-    let (startup, (name, id)) =
-        tokio::time::timeout(LOGIN_PATIENCE, identify).await.map_err(|_| Hangup::Silent)??;
+    let (startup, (name, id)) = tokio::select! {
+        identified = identify => identified?,
+        () = visitor.turned_out() => return Err(Hangup::Silent),
+    };
+    visitor.admit();
     socket.put(Authentication::Ok);
     let settings = Settings::at_startup(&startup.parameters)?;
     let session = Session::open(gateway.router.clone(), name, id).await?;
@@ -48,10 +51,24 @@ pub(super) async fn log_in(
     Ok((session, settings))
 }
 
-async fn start_up(gateway: &Gateway, socket: &mut Socket) -> Result<Startup, Hangup> {
+async fn start_up(gateway: &Gateway, socket: &mut Socket, visitor: &Visitor) -> Result<Startup, Hangup> {
+    let mut is_secure = false;
     // A client may ask for GSS encryption and then for TLS before it starts.
     for _ in 0..3 {
         match socket.receive().await?.message {
+            Frontend::SslNegotiation(SslNegotiationMetaMessage::PostgresSsl(_))
+                if !is_secure && let Some(tls) = &gateway.config.tls =>
+            {
+                socket.secure(tls).await?;
+                is_secure = true;
+            }
+            Frontend::Startup(_) if !is_secure && !gateway.allows_plaintext(visitor) => {
+                return Err(Failure::new(
+                    sqlstate::INVALID_AUTHORIZATION,
+                    "this gateway requires TLS; connect with sslmode=require or verify-full",
+                )
+                .into());
+            }
             Frontend::SslNegotiation(_) => {
                 socket.output.put_u8(b'N');
                 socket.flush().await?;
@@ -85,6 +102,7 @@ async fn authenticate(
     gateway: &Gateway,
     socket: &mut Socket,
     startup: &Startup,
+    visitor: &Visitor,
 ) -> Result<(CellName, CellId), Hangup> {
     let user =
         startup.parameters.get("user").ok_or_else(|| violation("the startup message names no user"))?;
@@ -93,8 +111,9 @@ async fn authenticate(
         let record = gateway.router.view.read().cells.get(&name).cloned()?;
         Some((name, record))
     });
-    let decoy =
-        || Verifier::unmatchable(&ring::hmac::sign(&gateway.decoy_key, database.as_bytes()).as_ref()[..16]);
+    let decoy = || {
+        Verifier::unmatchable(&ring::hmac::sign(&gateway.key(b"decoy"), database.as_bytes()).as_ref()[..16])
+    };
     let Verifier { iterations, salt, stored_key, server_key } =
         cell.as_ref().map_or_else(decoy, |(_, cell)| cell.verifier.clone());
     let secret =
@@ -108,6 +127,7 @@ async fn authenticate(
         .await?
         .into_sasl_response()
         .map_err(violation)?;
+    gateway.door.check_failures(visitor, database)?;
     // A wrong proof comes back as a message too: `e=...`, where a signature is `v=...`.
     let signature = waiting.on_client_final_message(&proof.data).ok().filter(|last| last.starts_with("v="));
     match (signature, cell) {
@@ -116,7 +136,7 @@ async fn authenticate(
             Ok((name, record.id))
         }
         _ => {
-            gateway.router.metrics.failed_logins.inc();
+            gateway.refuse_login(visitor, database);
             Err(Failure::new(
                 sqlstate::INVALID_PASSWORD,
                 format!("password authentication failed for user \"{user}\""),

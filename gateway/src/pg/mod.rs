@@ -2,12 +2,13 @@
 //!
 //! [`socket`] frames messages and [`login`] lets a client in. From then on [`connection`] reads a batch
 //! of messages, [`plan`] turns it into steps, whose operations go to the node together, and [`respond`]
-//! writes what PostgreSQL would.
+//! writes what PostgreSQL would. [`dialect`] rewrites the SQL, and [`types`] has the forms of values.
 
 mod connection;
-mod lexer;
+mod copy;
+mod dialect;
 mod login;
-mod params;
+mod numeric;
 mod plan;
 mod prepared;
 mod respond;
@@ -15,50 +16,29 @@ mod rows;
 mod settings;
 mod socket;
 mod statement;
+mod step;
+mod types;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use dunlin_proto::sqlstate;
 use dunlin_proto::v1::Failure;
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::TcpStream;
 use tokio::time::timeout;
-use tokio_util::task::TaskTracker;
 
 use self::socket::{Hangup, Socket};
 use crate::Gateway;
+use crate::door::Visitor;
 
-const MAX_CONNECTIONS: usize = 10_000;
 const FAREWELL_PATIENCE: Duration = Duration::from_secs(1);
 
-pub(crate) async fn accept(gateway: &Arc<Gateway>, listener: TcpListener, connections: &TaskTracker) {
-    gateway.router.view.until(|_| Some(())).await;
-    loop {
-        match listener.accept().await {
-            Ok((stream, _)) => {
-                drop(connections.spawn(serve(gateway.clone(), stream, connections.len() < MAX_CONNECTIONS)))
-            }
-            Err(error) => {
-                tracing::warn!(%error, "cannot accept a connection");
-                tokio::time::sleep(Duration::from_millis(100)).await;
-            }
-        }
-    }
-}
-
-async fn serve(gateway: Arc<Gateway>, stream: TcpStream, has_room: bool) {
-    gateway.router.metrics.connections.inc();
-    let mut socket = Socket::new(stream);
+pub(crate) async fn serve(gateway: Arc<Gateway>, stream: TcpStream, visitor: Visitor) {
+    let mut socket = Socket::new(Box::new(stream));
     let mut session = None;
     let conversation = async {
-        if !has_room {
-            return Err(Failure::new(
-                sqlstate::TOO_MANY_CONNECTIONS,
-                "this gateway has too many connections",
-            )
-            .into());
-        }
-        let (opened, settings) = login::log_in(&gateway, &mut socket).await?;
+        visitor.check_room()?;
+        let (opened, settings) = login::log_in(&gateway, &mut socket, &visitor).await?;
         connection::converse(&gateway, &mut socket, session.insert(opened), settings).await
     };
     let ending = gateway.out_of_patience.run_until_cancelled(conversation).await;
@@ -67,7 +47,7 @@ async fn serve(gateway: Arc<Gateway>, stream: TcpStream, has_room: bool) {
         let _ = timeout(FAREWELL_PATIENCE, socket.flush()).await;
     }
     drop(socket);
-    gateway.router.metrics.connections.dec();
+    drop(visitor);
     if let Some(session) = session {
         gateway.out_of_patience.run_until_cancelled(session.close()).await;
     }

@@ -11,9 +11,9 @@ use dunlin_proto::transport::BATCH_BYTES;
 use dunlin_proto::v1::{self, Empty, Failure, op};
 use pgwire::messages::extendedquery::{Bind, Parse};
 
-use super::params;
 use super::prepared::{Portal, Prepared, Progress};
 use super::statement::Kind;
+use super::step::{Answer, Command, Describe, Step, Transaction, Undo, sql};
 
 const MAX_STATEMENTS: usize = 10_000;
 const MAX_PORTALS: usize = 1000;
@@ -21,77 +21,11 @@ const MAX_KEPT_BYTES: usize = 256 << 20;
 /// Steps planned at a time, so that a long script is not copied whole into each request.
 const MAX_STEPS: usize = 256;
 
-/// A client's message, or one statement of a simple query.
-pub(super) enum Command {
-    Simple(String),
-    Parse(Parse),
-    Bind(Bind),
-    DescribeStatement(String),
-    DescribePortal(String),
-    Execute {
-        portal: String,
-        max_rows: u32,
-    },
-    CloseStatement(String),
-    ClosePortal(String),
-    Invalid(Failure),
-    /// Also the end of a simple query.
-    Sync,
-}
-
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub(super) enum Transaction {
-    #[default]
-    None,
-    /// Several statements up to a Sync, which commit together.
-    Implicit,
-    Explicit {
-        read_only: bool,
-    },
-    Failed {
-        read_only: bool,
-    },
-}
-
-pub(super) struct Step {
-    pub op: Option<op::Kind>,
-    pub answer: Answer,
-    pub may_commit: bool,
-    /// The state that a failure of this step starts from.
-    pub before: Transaction,
-    /// The statements that it replaced or removed.
-    pub undo: Vec<(String, Option<Arc<Prepared>>)>,
-}
-
-pub(super) enum Answer {
-    Nothing,
-    Parsed,
-    Bound,
-    Closed,
-    StatementDescription(Arc<Prepared>),
-    PortalDescription(Arc<Portal>),
-    Rows {
-        portal: Arc<Portal>,
-        describe: Describe,
-        max_rows: u32,
-    },
-    Tag(String),
-    /// A warning, and then a tag.
-    Futile(Failure, &'static str),
-    Fail(Failure),
-    Ready(Transaction),
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Describe {
-    No,
-    Asked,
-    /// A simple query describes its rows, if it has any.
-    IfRows,
-}
-
 #[derive(Default)]
 pub(super) struct Planner {
+    database: String,
+    /// The session's default for its transactions.
+    pub is_read_only: bool,
     pub transaction: Transaction,
     /// The open transaction has run more than queries.
     may_have_written: bool,
@@ -104,13 +38,15 @@ pub(super) struct Planner {
     planned_bytes: usize,
 }
 
-fn sql(text: &str) -> Option<op::Kind> {
-    Some(op::Kind::Execute(v1::Execute { sql: text.to_owned(), ..Default::default() }))
-}
-
+/// Opens a write transaction, and changes nothing.
+const TAKE_TURN: &str = "PRAGMA main.incremental_vacuum(1)";
 const ROLLBACK: Option<op::Kind> = Some(op::Kind::Rollback(Empty {}));
 
 impl Planner {
+    pub fn new(database: String) -> Self {
+        Self { database, ..Self::default() }
+    }
+
     /// Plans commands from the front, up to one whose outcome the next may depend on.
     pub fn plan(&mut self, commands: &mut VecDeque<Command>) -> Vec<Step> {
         self.planned_bytes = 0;
@@ -121,10 +57,7 @@ impl Planner {
             if let Err(failure) = self.plan_command(command, commands) {
                 self.push(None, Answer::Fail(failure));
             }
-            if matches!(
-                self.steps.last(),
-                Some(Step { answer: Answer::Fail(_) | Answer::Rows { max_rows: 1.., .. }, .. })
-            ) {
+            if self.steps.last().is_some_and(Step::may_change_what_follows) {
                 break;
             }
         }
@@ -165,8 +98,12 @@ impl Planner {
     fn plan_command(&mut self, command: Command, rest: &mut VecDeque<Command>) -> Result<(), Failure> {
         match command {
             Command::Simple(text) => {
-                let portal =
-                    Portal::new(Prepared::new(&text, Vec::new())?, Default::default(), Vec::new(), 0);
+                let portal = Portal::new(
+                    Prepared::new(&text, Vec::new(), &self.database)?,
+                    Default::default(),
+                    Vec::new(),
+                    0,
+                );
                 self.execute(portal, Describe::IfRows, 0, rest)?;
             }
             Command::Parse(parse) => self.parse(parse, rest)?,
@@ -214,7 +151,7 @@ impl Planner {
 
     fn parse(&mut self, parse: Parse, rest: &VecDeque<Command>) -> Result<(), Failure> {
         let name = parse.name.unwrap_or_default();
-        let prepared = Prepared::parse(&parse.query, parse.type_oids)?;
+        let prepared = Prepared::parse(&parse.query, parse.type_oids, &self.database)?;
         self.check_usable(&prepared.kind)?;
         if !name.is_empty() && self.statements.contains_key(&name) {
             return Err(Failure::new(
@@ -239,7 +176,7 @@ impl Planner {
 
     fn bind(&mut self, bind: Bind) -> Result<(), Failure> {
         let prepared = self.statement(bind.statement_name.as_deref().unwrap_or_default())?;
-        let args = params::pack(&prepared.parameter_types, &bind.parameter_format_codes, &bind.parameters)?;
+        let args = prepared.pack(&bind.parameter_format_codes, &bind.parameters)?;
         let name = bind.portal_name.unwrap_or_default();
         self.close_portal(&name);
         let kept: usize =
@@ -268,16 +205,35 @@ impl Planner {
         let kind = &prepared.kind;
         self.check_usable(kind)?;
         let progress = std::mem::replace(&mut *portal.progress.lock(), Progress::Done);
+        let max_rows = if kind.is_copy() { 0 } else { max_rows };
         let op = match progress {
+            Progress::Fresh if matches!(kind, Kind::CopyIn(_)) => {
+                self.admit(kind, true)?;
+                Some(op::Kind::Describe(prepared.for_node()))
+            }
             Progress::Fresh if kind.runs_on_node() => {
                 self.admit(kind, max_rows > 0 || !is_last_before_sync(rest))?;
-                let (sql, args, cursor) = (prepared.sql.clone(), portal.args.clone(), portal.cursor);
-                Some(op::Kind::Execute(v1::Execute { sql, args, cursor, max_rows }))
+                if prepared.takes_turn && self.transaction != Transaction::None {
+                    self.check_writable()?;
+                    self.push(sql(TAKE_TURN), Answer::Nothing);
+                }
+                let (args, cursor) = (portal.args.clone(), portal.cursor);
+                Some(op::Kind::Execute(v1::Execute { args, cursor, max_rows, ..prepared.for_node() }))
+            }
+            Progress::Fresh if kind.needs_no_transaction() => {
+                self.admit(kind, false)?;
+                let undo = if *kind == Kind::DiscardAll { self.deallocate(None)? } else { Vec::new() };
+                self.push(None, Answer::Rows { portal, describe, max_rows }).undo = undo;
+                return Ok(());
             }
             Progress::Fresh
                 if matches!(
                     kind,
-                    Kind::Begin { .. } | Kind::Commit | Kind::Rollback | Kind::Deallocate(_)
+                    Kind::Begin { .. }
+                        | Kind::SetTransaction { .. }
+                        | Kind::Commit
+                        | Kind::Rollback
+                        | Kind::Deallocate(_)
                 ) =>
             {
                 if describe == Describe::Asked {
@@ -289,9 +245,15 @@ impl Planner {
                 *portal.progress.lock() = progress;
                 Some(op::Kind::Fetch(v1::Fetch { cursor: portal.cursor, max_rows }))
             }
+            Progress::Done if kind.is_copy() || kind.needs_no_transaction() => {
+                return Err(Failure::new(
+                    sqlstate::NOT_IN_PREREQUISITE_STATE,
+                    "the portal has been run already",
+                ));
+            }
             Progress::Fresh | Progress::Done => None,
         };
-        let may_write = op.is_some() && *kind != Kind::Query;
+        let may_write = op.is_some() && !kind.only_reads();
         let may_commit = may_write && self.transaction == Transaction::None;
         self.may_have_written |= may_write && !may_commit;
         self.push(op, Answer::Rows { portal, describe, max_rows }).may_commit = may_commit;
@@ -303,6 +265,9 @@ impl Planner {
 
     /// Checks a statement against the transaction, and opens an implicit one if `has_company`.
     fn admit(&mut self, kind: &Kind, has_company: bool) -> Result<(), Failure> {
+        if matches!(kind, Kind::Change(_) | Kind::Other(_) | Kind::CopyIn(_) | Kind::Import { .. }) {
+            self.check_writable()?;
+        }
         match (self.transaction, kind) {
             (Transaction::None | Transaction::Implicit, Kind::Savepoint(_) | Kind::RollbackTo) => {
                 Err(Failure::new(
@@ -310,16 +275,42 @@ impl Planner {
                     "savepoints can only be used in transaction blocks",
                 ))
             }
-            (Transaction::Explicit { read_only: true }, Kind::Change(_) | Kind::Other(_)) => Err(
-                Failure::new(sqlstate::READ_ONLY_SQL_TRANSACTION, "cannot write in a read-only transaction"),
-            ),
-            (Transaction::None, Kind::Query | Kind::Change(_) | Kind::Other(_)) if has_company => {
+            (Transaction::Implicit | Transaction::Explicit { .. }, _) if kind.needs_no_transaction() => {
+                Err(Failure::new(
+                    sqlstate::ACTIVE_SQL_TRANSACTION,
+                    "this statement cannot run inside a transaction block",
+                ))
+            }
+            (Transaction::None, _) if has_company && !matches!(kind, Kind::Standalone(_)) => {
                 self.push(sql("BEGIN"), Answer::Nothing);
                 self.transaction = Transaction::Implicit;
                 Ok(())
             }
             _ => Ok(()),
         }
+    }
+
+    fn check_writable(&self) -> Result<(), Failure> {
+        match if let Transaction::Explicit { read_only } = self.transaction {
+            read_only
+        } else {
+            self.is_read_only
+        } {
+            true => Err(Failure::new(
+                sqlstate::READ_ONLY_SQL_TRANSACTION,
+                "cannot write in a read-only transaction",
+            )),
+            false => Ok(()),
+        }
+    }
+
+    /// With no name, all. Returns what undoes it.
+    fn deallocate(&mut self, name: Option<&String>) -> Result<Vec<Undo>, Failure> {
+        let names = match name {
+            Some(name) => self.statement(name).map(|_| vec![name.clone()])?,
+            None => self.statements.keys().filter(|name| !name.is_empty()).cloned().collect(),
+        };
+        Ok(names.into_iter().map(|name| self.replace_statement(name, None)).collect())
     }
 
     fn control(&mut self, kind: &Kind) -> Result<(), Failure> {
@@ -339,14 +330,17 @@ impl Planner {
             (&Kind::Begin { immediate, read_only }, before) => {
                 let op = sql(if immediate { "BEGIN IMMEDIATE" } else { "BEGIN" });
                 self.push(op.filter(|_| before == Transaction::None), tag);
-                self.transaction = Transaction::Explicit { read_only };
+                self.transaction =
+                    Transaction::Explicit { read_only: read_only.unwrap_or(self.is_read_only) };
+            }
+            (&Kind::SetTransaction { read_only: wanted }, before) => {
+                self.push(None, tag);
+                if let Transaction::Explicit { read_only } = before {
+                    self.transaction = Transaction::Explicit { read_only: wanted.unwrap_or(read_only) };
+                }
             }
             (Kind::Deallocate(name), _) => {
-                let names = match name {
-                    Some(name) => self.statement(name).map(|_| vec![name.clone()])?,
-                    None => self.statements.keys().filter(|name| !name.is_empty()).cloned().collect(),
-                };
-                let undo = names.into_iter().map(|name| self.replace_statement(name, None)).collect();
+                let undo = self.deallocate(name.as_ref())?;
                 self.push(None, tag).undo = undo;
             }
             (_, Transaction::None) => {
@@ -404,11 +398,7 @@ impl Planner {
     }
 
     /// Returns what undoes it.
-    fn replace_statement(
-        &mut self,
-        name: String,
-        prepared: Option<Arc<Prepared>>,
-    ) -> (String, Option<Arc<Prepared>>) {
+    fn replace_statement(&mut self, name: String, prepared: Option<Arc<Prepared>>) -> Undo {
         let size = |prepared: &Option<Arc<Prepared>>| {
             prepared.as_ref().map_or(0, |prepared| name.len() + prepared.sql.len())
         };
@@ -423,7 +413,8 @@ impl Planner {
 }
 
 fn describe_op(prepared: &Prepared) -> Option<op::Kind> {
-    prepared.kind.runs_on_node().then(|| op::Kind::Describe(prepared.sql.clone()))
+    (prepared.kind.runs_on_node() && !prepared.kind.is_copy())
+        .then(|| op::Kind::Describe(prepared.for_node()))
 }
 
 /// Whether the Sync comes with nothing before it that could fail, so that a statement may commit alone.

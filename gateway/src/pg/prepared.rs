@@ -4,29 +4,39 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use dunlin_proto::sqlstate;
-use dunlin_proto::v1::Failure;
+use dunlin_proto::v1::{Column, Execute, Failure};
+use dunlin_proto::values::Value;
+use dunlin_sql::{SqlType, lexer};
 use parking_lot::Mutex;
+use pgwire::api::Type;
 
-use super::lexer;
-use super::rows::ColumnType;
+use super::dialect::{self, Translation};
+use super::rows::{self, Field};
 use super::statement::{self, Kind};
+use super::types;
+
+pub(super) type Fields = Arc<[Field]>;
 
 pub(super) struct Prepared {
+    /// In SQLite's dialect. For a COPY, the query that gives its rows or its columns.
     pub sql: String,
+    pub takes_turn: bool,
     pub kind: Kind,
     /// Zero where the client left the type open.
-    pub parameter_types: Vec<u32>,
-    pub told: Mutex<Told>,
+    parameter_types: Vec<u32>,
+    /// The same, as the client has been told since.
+    told_parameters: Mutex<Vec<u32>>,
+    told: Mutex<Told>,
 }
 
 /// The result types that the client has been given, to which later rows must keep.
-#[derive(Clone, Default)]
-pub(super) enum Told {
+#[derive(Default)]
+enum Told {
     #[default]
     Nothing,
     /// For one portal. The next portal that is described may differ.
-    Once(Arc<[ColumnType]>),
-    ForGood(Arc<[ColumnType]>),
+    Once(Fields),
+    ForGood(Fields),
 }
 
 pub(super) struct Portal {
@@ -42,13 +52,13 @@ pub(super) struct Portal {
 pub(super) enum Progress {
     Fresh,
     /// The node has an open cursor.
-    Suspended(Arc<[(String, ColumnType)]>),
+    Suspended(Fields),
     Done,
 }
 
 impl Prepared {
     /// From a Parse message.
-    pub fn parse(sql: &str, mut parameter_types: Vec<u32>) -> Result<Arc<Self>, Failure> {
+    pub fn parse(sql: &str, mut parameter_types: Vec<u32>, database: &str) -> Result<Arc<Self>, Failure> {
         let sql = match lexer::split(sql).statements[..] {
             [] => "",
             [only] => only,
@@ -60,17 +70,97 @@ impl Prepared {
             }
         };
         parameter_types.resize(parameter_types.len().max(statement::parameter_count(sql)?), 0);
-        Self::new(sql, parameter_types)
+        Self::new(sql, parameter_types, database)
     }
 
     /// `sql` is one statement.
-    pub fn new(sql: &str, parameter_types: Vec<u32>) -> Result<Arc<Self>, Failure> {
+    pub fn new(sql: &str, parameter_types: Vec<u32>, database: &str) -> Result<Arc<Self>, Failure> {
+        let kind = statement::classify(sql)?;
+        let Translation { sql, takes_turn } = match &kind {
+            Kind::CopyIn(copy) | Kind::CopyOut(copy) => dialect::translate(&copy.query, database)?,
+            _ if kind.runs_on_node() => dialect::translate(sql, database)?,
+            _ => Translation { sql: sql.to_owned(), takes_turn: false },
+        };
         Ok(Arc::new(Self {
-            kind: statement::classify(sql)?,
-            sql: sql.to_owned(),
+            sql,
+            takes_turn,
+            kind,
             parameter_types,
+            told_parameters: Mutex::default(),
             told: Mutex::default(),
         }))
+    }
+
+    /// For the node, with no arguments.
+    pub fn for_node(&self) -> Execute {
+        let parameter_types = self.parameter_types.iter().map(|&oid| types::of_oid(oid).into()).collect();
+        Execute { sql: self.sql.clone(), parameter_types, ..Execute::default() }
+    }
+
+    /// Settles the types for good. Returns those of the parameters too.
+    pub fn tell(&self, columns: Vec<Column>, inferred: impl Iterator<Item = SqlType>) -> (Vec<u32>, Fields) {
+        let described = |(&oid, inferred)| {
+            if types::of_oid(oid) == SqlType::Unknown { types::described(inferred).0.oid() } else { oid }
+        };
+        let parameters: Vec<u32> = self
+            .parameter_types
+            .iter()
+            .zip(inferred.chain(std::iter::repeat(SqlType::Text)))
+            .map(described)
+            .collect();
+        let fields: Fields = rows::fields(columns, &[]).into();
+        (*self.told_parameters.lock(), *self.told.lock()) =
+            (parameters.clone(), Told::ForGood(fields.clone()));
+        (parameters, fields)
+    }
+
+    /// Keeps to the types that the client has been told, unless it is being told again now.
+    pub fn fields(
+        &self,
+        columns: Vec<Column>,
+        first_rows: &[u8],
+        is_telling: bool,
+    ) -> Result<Fields, Failure> {
+        let (mut told, width) = (self.told.lock(), columns.len());
+        let fields = match &*told {
+            _ if columns.is_empty() => Fields::default(),
+            Told::ForGood(fields) => fields.clone(),
+            Told::Once(fields) if !is_telling => fields.clone(),
+            _ => {
+                let fields: Fields = rows::fields(columns, first_rows).into();
+                *told = Told::Once(fields.clone());
+                fields
+            }
+        };
+        if fields.len() != width {
+            return Err(Failure::new(
+                sqlstate::FEATURE_NOT_SUPPORTED,
+                "cached plan must not change result type",
+            ));
+        }
+        Ok(fields)
+    }
+
+    /// Decodes each argument by the type that the client gave. Text of no type is left to the node, which knows
+    /// what its place calls for.
+    pub fn pack(&self, formats: &[i16], values: &[Option<Bytes>]) -> Result<Bytes, Failure> {
+        let (supplied, taken) = (values.len(), self.parameter_types.len());
+        if supplied != taken || (formats.len() > 1 && formats.len() != supplied) {
+            let message =
+                format!("bind message supplies {supplied} parameters, but the statement takes {taken}");
+            return Err(Failure::new(sqlstate::PROTOCOL_VIOLATION, message));
+        }
+        let (mut packed, told) = (Vec::new(), self.told_parameters.lock());
+        for (place, (&given, value)) in self.parameter_types.iter().zip(values).enumerate() {
+            let is_binary = is_binary(formats, place);
+            let is_open = is_binary && types::of_oid(given) == SqlType::Unknown;
+            let oid = if is_open { told.get(place).copied().unwrap_or(Type::BYTEA.oid()) } else { given };
+            let stored = value.as_ref().map(|raw| types::decode(oid, is_binary, raw)).transpose();
+            let stored =
+                stored.map_err(|failure| failure.within(format_args!("parameter ${}", place + 1)))?;
+            stored.as_ref().map_or(Value::Null, |stored| stored.value()).pack(&mut packed);
+        }
+        Ok(packed.into())
     }
 }
 

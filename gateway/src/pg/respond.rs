@@ -1,34 +1,34 @@
 //! Running planned steps, and writing their answers.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
 
 use dunlin_proto::transport::BATCH_BYTES;
 use dunlin_proto::v1::{Column, Failure, Fetch, Op, Outcome, op};
 use dunlin_proto::{sqlstate, values};
-use pgwire::api::Type;
 use pgwire::messages::data::{NoData, ParameterDescription};
 use pgwire::messages::extendedquery::{BindComplete, CloseComplete, ParseComplete, PortalSuspended};
 use pgwire::messages::response::{CommandComplete, EmptyQueryResponse, ReadyForQuery, TransactionStatus};
 use pgwire::messages::startup::ParameterStatus;
 
-use super::plan::{Answer, Describe, Step, Transaction};
-use super::prepared::{Portal, Prepared, Progress, Told};
-use super::rows::{self, ColumnType};
+use super::prepared::{Fields, Portal, Progress};
+use super::rows;
 use super::settings::Settings;
 use super::socket::{Hangup, Socket};
 use super::statement::Kind;
+use super::step::{Answer, Describe, Step, Transaction};
 use crate::session::Session;
-
-type Columns = Arc<[(String, ColumnType)]>;
 
 pub(super) struct Responder<'a> {
     pub socket: &'a mut Socket,
     pub session: &'a Session,
     pub settings: Settings,
+    /// A COPY FROM has begun, during which a Sync means nothing.
+    pub has_copied_in: bool,
+    /// DISCARD TEMP takes effect when no transaction is open.
+    pub must_discard_temp: bool,
 }
 
-enum Halt {
+pub(super) enum Halt {
     /// The step failed, and the connection goes on.
     Failed(Failure),
     Hangup(Hangup),
@@ -79,12 +79,33 @@ impl Responder<'_> {
     }
 
     /// Sends the operations from the first step on, up to a step that may fail here and not on the node.
-    async fn send(&self, steps: &[Step]) -> Result<Vec<Outcome>, Hangup> {
+    async fn send(&mut self, steps: &[Step]) -> Result<Vec<Outcome>, Hangup> {
         let is_local = |step: &&Step| matches!(step, Step { op: None, answer: Answer::Rows { .. }, .. });
         let together = || steps.iter().take_while(|step| !is_local(step));
         let ops: Vec<Op> =
             together().filter(|step| step.op.is_some()).map(|step| Op { kind: step.op.clone() }).collect();
-        Ok(self.session.run(&ops, together().any(|step| step.may_commit)).await?)
+        let may_commit = together().any(|step| step.may_commit);
+        self.call(&ops, may_commit).await
+    }
+
+    /// [`Session::run`], within the session's `statement_timeout`.
+    pub async fn call(&mut self, ops: &[Op], may_commit: bool) -> Result<Vec<Outcome>, Hangup> {
+        let mut run = std::pin::pin!(self.session.run(ops, may_commit));
+        let Some(limit) = self.settings.statement_timeout else { return Ok(run.await?) };
+        if let Ok(outcomes) = tokio::time::timeout(limit, &mut run).await {
+            return Ok(outcomes?);
+        }
+        let mut outcomes = tokio::join!(run, self.session.cancel()).0?;
+        let failure = outcomes.last_mut().and_then(|outcome| outcome.failure.as_mut());
+        if let Some(failure) = failure.filter(|failure| failure.sqlstate == sqlstate::QUERY_CANCELED) {
+            failure.message = "canceling statement due to statement timeout".into();
+        }
+        Ok(outcomes)
+    }
+
+    pub async fn call_one(&mut self, kind: Option<op::Kind>, may_commit: bool) -> Result<Outcome, Halt> {
+        let mut outcome = self.call(&[Op { kind }], may_commit).await?.pop().unwrap_or_default();
+        outcome.failure.take().map_or(Ok(outcome), |failure| Err(failure.into()))
     }
 
     async fn flush_if_full(&mut self) -> Result<(), Hangup> {
@@ -101,21 +122,37 @@ impl Responder<'_> {
             Answer::Bound => self.socket.put(BindComplete::new()),
             Answer::Closed => self.socket.put(CloseComplete::new()),
             Answer::StatementDescription(prepared) => {
-                let described = |&oid: &u32| if oid == 0 { Type::TEXT.oid() } else { oid };
-                self.socket
-                    .put(ParameterDescription::new(prepared.parameter_types.iter().map(described).collect()));
-                let outcome = outcome.unwrap_or_else(|| heading(&prepared.kind));
-                let types: Arc<[_]> = rows::choose_types(&outcome.columns, &[]).into();
-                *prepared.told.lock() = Told::ForGood(types);
-                self.describe(&type_columns(prepared, outcome.columns, &[], true)?, &[]);
+                let mut outcome = outcome.unwrap_or_else(|| heading(&prepared.kind));
+                let (parameters, fields) =
+                    prepared.tell(std::mem::take(&mut outcome.columns), outcome.parameter_types());
+                self.socket.put(ParameterDescription::new(parameters));
+                self.describe(&fields, &[]);
             }
             Answer::PortalDescription(portal) => {
                 let outcome = outcome.unwrap_or_else(|| heading(&portal.prepared.kind));
-                self.describe(&type_columns(&portal.prepared, outcome.columns, &[], true)?, &portal.formats);
+                self.describe(&portal.prepared.fields(outcome.columns, &[], true)?, &portal.formats);
             }
             Answer::Rows { portal, describe, max_rows } => {
-                let outcome = outcome.map_or_else(|| self.run_here(&portal.prepared.kind), Ok)?;
-                self.send_rows(portal, *describe, *max_rows, step.may_commit, outcome).await?;
+                let kind = &portal.prepared.kind;
+                if kind.is_copy() && *describe == Describe::Asked {
+                    self.socket.put(NoData::new());
+                }
+                match (kind, outcome) {
+                    (Kind::CopyIn(copy), Some(outcome)) => self.copy_in(copy, outcome.columns).await?,
+                    (Kind::Export, _) => self.export().await?,
+                    (Kind::Import { replace }, _) => self.import(*replace).await?,
+                    (_, outcome) => {
+                        if *kind == Kind::DiscardAll {
+                            self.session.reset(false).await;
+                        }
+                        let outcome = outcome.map_or_else(|| self.run_here(kind), Ok)?;
+                        self.send_rows(portal, *describe, *max_rows, step.may_commit, outcome).await?;
+                    }
+                }
+            }
+            Answer::Ready(Transaction::None) if std::mem::take(&mut self.must_discard_temp) => {
+                self.session.reset(true).await;
+                self.socket.put(ReadyForQuery::new(TransactionStatus::Idle));
             }
             Answer::Tag(tag) => self.socket.put(CommandComplete::new(tag.clone())),
             Answer::Futile(warning, tag) => {
@@ -132,15 +169,13 @@ impl Responder<'_> {
         Ok(())
     }
 
-    /// SET and SHOW. Anything else that comes here has nothing left to do.
+    /// What concerns only the gateway. Anything else that comes here has nothing left to do.
     fn run_here(&mut self, kind: &Kind) -> Result<Outcome, Failure> {
-        let mut outcome = heading(kind);
+        let (mut outcome, before) = (heading(kind), self.settings.clone());
         match kind {
-            Kind::Set { name, value } => {
-                if let Some((name, value)) = self.settings.set(name, value.as_deref())? {
-                    self.socket.put(ParameterStatus::new(name.to_owned(), value.to_owned()));
-                }
-            }
+            Kind::Set { name, value } => self.settings.set(name, value.as_deref())?,
+            Kind::ResetAll | Kind::DiscardAll => self.settings.reset_all()?,
+            Kind::DiscardTemp => self.must_discard_temp = true,
             Kind::Show(name) => {
                 let mut row = Vec::new();
                 values::Value::Text(self.settings.get(name)?.as_bytes()).pack(&mut row);
@@ -148,10 +183,15 @@ impl Responder<'_> {
             }
             _ => {}
         }
+        for ((name, value), _) in
+            self.settings.reported().zip(before.reported()).filter(|(now, before)| now != before)
+        {
+            self.socket.put(ParameterStatus::new(name.to_owned(), value.to_owned()));
+        }
         Ok(outcome)
     }
 
-    fn describe(&mut self, columns: &Columns, formats: &[i16]) {
+    fn describe(&mut self, columns: &Fields, formats: &[i16]) {
         if columns.is_empty() {
             self.socket.put(NoData::new())
         } else {
@@ -174,21 +214,29 @@ impl Responder<'_> {
         };
         let columns = match progress {
             Progress::Suspended(columns) => columns,
-            _ => type_columns(
-                &portal.prepared,
+            _ => (portal.prepared.fields(
                 std::mem::take(&mut outcome.columns),
                 &outcome.rows,
                 describe != Describe::No,
-            )
+            ))
             .map_err(|failure| unsendable(failure, outcome.more))?,
         };
-        if describe == Describe::Asked || (describe == Describe::IfRows && !columns.is_empty()) {
+        let copy = if let Kind::CopyOut(copy) = &portal.prepared.kind { Some(copy) } else { None };
+        if let Some(copy) = copy {
+            copy.begin(self.socket, &columns);
+        } else if describe == Describe::Asked || (describe == Describe::IfRows && !columns.is_empty()) {
             self.describe(&columns, &portal.formats);
         }
         let mut sent = 0u64;
         loop {
-            rows::put_rows(&mut self.socket.output, &columns, &portal.formats, &outcome.rows)
-                .map_err(|failure| unsendable(failure, outcome.more))?;
+            let out = &mut self.socket.output;
+            let written = match copy {
+                Some(copy) => copy.put_rows(out, &columns, &outcome.rows, sent == 0),
+                None => rows::put_each(out, (b'D', columns.len()), &outcome.rows, |out, row| {
+                    rows::put_row(out, &columns, &portal.formats, row)
+                }),
+            };
+            written.map_err(|failure| unsendable(failure, outcome.more))?;
             sent += u64::from(outcome.row_count);
             if !outcome.more {
                 break;
@@ -200,11 +248,11 @@ impl Responder<'_> {
             }
             self.socket.flush().await?;
             let max_rows = if max_rows == 0 { 0 } else { max_rows - sent as u32 };
-            let fetch = [Op { kind: Some(op::Kind::Fetch(Fetch { cursor: portal.cursor, max_rows })) }];
-            outcome =
-                self.session.run(&fetch, may_commit).await.map_err(Hangup::from)?.pop().unwrap_or_default();
-            outcome.failure.take().map_or(Ok(()), Err)?;
+            outcome = self
+                .call_one(Some(op::Kind::Fetch(Fetch { cursor: portal.cursor, max_rows })), may_commit)
+                .await?;
         }
+        copy.inspect(|copy| copy.end(self.socket, sent == 0));
         match &portal.prepared.kind {
             Kind::Empty => self.socket.put(EmptyQueryResponse::new()),
             kind => self.socket.put(CommandComplete::new(kind.tag(sent, outcome.changes))),
@@ -223,33 +271,10 @@ fn too_late(failure: Failure) -> Hangup {
 
 /// The columns of a statement that does not go to the node.
 fn heading(kind: &Kind) -> Outcome {
-    let column = |name: &String| Column { name: name.clone(), declared_type: "text".into() };
+    let column =
+        |name: &String| Column { name: name.clone(), declared_type: "text".into(), inferred_type: 0 };
     Outcome {
         columns: if let Kind::Show(name) = kind { vec![column(name)] } else { Vec::new() },
         ..Outcome::default()
     }
-}
-
-/// Keeps to the types that the client has been told, unless it is being told again now.
-fn type_columns(
-    prepared: &Prepared,
-    columns: Vec<Column>,
-    first_rows: &[u8],
-    is_telling: bool,
-) -> Result<Columns, Failure> {
-    let mut told = prepared.told.lock();
-    let types = match &*told {
-        _ if columns.is_empty() => return Ok(Columns::default()),
-        Told::ForGood(types) => types.clone(),
-        Told::Once(types) if !is_telling => types.clone(),
-        _ => {
-            let types: Arc<[_]> = rows::choose_types(&columns, first_rows).into();
-            *told = Told::Once(types.clone());
-            types
-        }
-    };
-    if types.len() != columns.len() {
-        return Err(Failure::new(sqlstate::FEATURE_NOT_SUPPORTED, "cached plan must not change result type"));
-    }
-    Ok(columns.into_iter().map(|column| column.name).zip(types.iter().copied()).collect())
 }

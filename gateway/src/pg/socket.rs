@@ -2,14 +2,13 @@
 
 use bytes::{Buf, BytesMut};
 use dunlin_proto::sqlstate;
-use dunlin_proto::transport::{BATCH_BYTES, MAX_VALUE_BYTES};
+use dunlin_proto::transport::{BATCH_BYTES, Io, MAX_VALUE_BYTES};
 use dunlin_proto::v1::Failure;
 use pgwire::messages::response::{ErrorResponse, NoticeResponse};
 use pgwire::messages::{
     DecodeContext, Message, PgWireFrontendMessage, ProtocolVersion, SslNegotiationMetaMessage,
 };
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
 
 const MAX_LOGIN_MESSAGE_BYTES: usize = 10_000;
 const READ_BYTES: usize = 8 << 10;
@@ -45,7 +44,7 @@ pub(super) struct Received {
 }
 
 pub(super) struct Socket {
-    stream: TcpStream,
+    stream: Box<dyn Io>,
     input: BytesMut,
     pub output: BytesMut,
     context: DecodeContext,
@@ -53,12 +52,7 @@ pub(super) struct Socket {
 }
 
 impl Socket {
-    pub fn new(stream: TcpStream) -> Self {
-        // Without these the connection still works, only slower, or outlives a vanished client.
-        let _ = stream.set_nodelay(true);
-        let keepalive = socket2::TcpKeepalive::new().with_time(std::time::Duration::from_secs(30));
-        let _ = socket2::SockRef::from(&stream)
-            .set_tcp_keepalive(&keepalive.with_interval(std::time::Duration::from_secs(5)));
+    pub fn new(stream: Box<dyn Io>) -> Self {
         let context = DecodeContext::new(ProtocolVersion::PROTOCOL3_0);
         Self {
             stream,
@@ -67,6 +61,18 @@ impl Socket {
             context,
             max_message_bytes: MAX_LOGIN_MESSAGE_BYTES,
         }
+    }
+
+    /// Answers a request for TLS, and goes on inside it.
+    pub async fn secure(&mut self, tls: &dunlin_tls::Credentials) -> Result<(), Hangup> {
+        // It would be taken for something that came through the encrypted connection.
+        if !self.input.is_empty() {
+            return Err(violation("unencrypted data follows the request for TLS"));
+        }
+        self.output.extend_from_slice(b"S");
+        self.flush().await?;
+        self.stream = tls.accept(std::mem::replace(&mut self.stream, Box::new(tokio::io::empty()))).await?;
+        Ok(())
     }
 
     pub fn logged_in(&mut self) {
@@ -156,9 +162,62 @@ impl Socket {
     pub async fn flush(&mut self) -> Result<(), Hangup> {
         let was_large = self.output.len() > BATCH_BYTES;
         self.stream.write_all_buf(&mut self.output).await?;
+        self.stream.flush().await?;
         if was_large {
             self.output = BytesMut::new();
         }
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures::FutureExt;
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::pg::plan::Planner;
+    use crate::pg::step::Command;
+
+    fn message() -> impl Strategy<Value = Vec<u8>> {
+        let parts: &[&[u8]] = &[
+            b"\0",
+            b"\0",
+            b"\0\0",
+            b"\0\x01",
+            b"\xff\xff",
+            b"\0\0\0\x17",
+            b"\xff\xff\xff\xff",
+            b"S",
+            b"SELECT $1\0",
+            b"\xe9",
+        ];
+        (
+            prop::sample::select(&b"PBDECQSHdcfFp"[..]),
+            prop::collection::vec(prop::sample::select(parts), 0..9),
+        )
+            .prop_map(|(kind, parts)| {
+                [&[kind][..], &(parts.concat().len() as u32 + 4).to_be_bytes(), &parts.concat()].concat()
+            })
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig::with_cases(8000))]
+        #[test]
+        fn any_message_is_read_to_its_own_end_or_ends_the_connection(messages in prop::collection::vec(message(), 1..4)) {
+            let (mut socket, mut planner) = (Socket::new(Box::new(tokio::io::empty())), Planner::default());
+            (socket.context.awaiting_frontend_ssl, socket.context.awaiting_frontend_startup) = (false, false);
+            socket.input.extend(messages.concat());
+            for place in 0..messages.len() {
+                let Ok(received) = socket.receive().now_or_never().unwrap() else { break };
+                prop_assert_eq!(socket.input.len(), messages[place + 1..].concat().len());
+                let command = match received.message {
+                    PgWireFrontendMessage::Parse(parse) => Command::Parse(parse),
+                    PgWireFrontendMessage::Bind(bind) => Command::Bind(bind),
+                    _ => continue,
+                };
+                prop_assert!(!planner.plan(&mut [command].into()).is_empty());
+            }
+        }
     }
 }

@@ -1,19 +1,48 @@
 //! Telling the statements that the gateway acts on from those that it only passes to the node.
 
+use std::sync::Arc;
+
 use dunlin_proto::sqlstate;
 use dunlin_proto::v1::Failure;
+use dunlin_sql::lexer::{Token, tokens};
 
-use super::lexer::{Token, tokens};
+use super::copy::{self, Copy};
+use super::settings::READ_ONLY;
 
 /// PostgreSQL's limit, which the protocol's 16-bit counts set.
 const MAX_PARAMETERS: usize = 65_535;
+
+/// Every transaction is serializable, which satisfies any level that is asked for.
+const TRANSACTION_MODES: &[&str] = &[
+    "transaction",
+    "work",
+    "deferred",
+    "immediate",
+    "exclusive",
+    "isolation",
+    "level",
+    "serializable",
+    "repeatable",
+    "read",
+    "committed",
+    "uncommitted",
+    "write",
+    "only",
+    "not",
+    "deferrable",
+    ",",
+];
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum Kind {
     Empty,
     Begin {
         immediate: bool,
-        read_only: bool,
+        /// Unless it is left to the session's default.
+        read_only: Option<bool>,
+    },
+    SetTransaction {
+        read_only: Option<bool>,
     },
     Commit,
     Rollback,
@@ -26,6 +55,18 @@ pub(super) enum Kind {
         value: Option<String>,
     },
     Show(String),
+    ResetAll,
+    DiscardAll,
+    DiscardTemp,
+    /// It undoes something that a session here cannot have done. With its command tag.
+    Moot(&'static str),
+    CopyIn(Arc<Copy>),
+    CopyOut(Arc<Copy>),
+    /// `COPY *`.
+    Export,
+    Import {
+        replace: bool,
+    },
     /// With no name, all.
     Deallocate(Option<String>),
     Query,
@@ -47,7 +88,21 @@ impl Kind {
                 | Self::Other(_)
                 | Self::Savepoint(_)
                 | Self::RollbackTo
+                | Self::CopyIn(_)
+                | Self::CopyOut(_)
         )
+    }
+
+    pub fn only_reads(&self) -> bool {
+        matches!(self, Self::Query | Self::CopyOut(_))
+    }
+
+    pub fn is_copy(&self) -> bool {
+        matches!(self, Self::CopyIn(_) | Self::CopyOut(_) | Self::Export | Self::Import { .. })
+    }
+
+    pub fn needs_no_transaction(&self) -> bool {
+        matches!(self, Self::Export | Self::Import { .. } | Self::DiscardAll)
     }
 
     pub fn is_allowed_after_failure(&self) -> bool {
@@ -59,12 +114,16 @@ impl Kind {
             Self::Query => format!("SELECT {rows}"),
             Self::Change(verb) => format!("{verb} {changes}"),
             Self::Other(tag) => tag.clone(),
-            Self::Savepoint(tag) | Self::Standalone(tag) => (*tag).into(),
+            Self::Savepoint(tag) | Self::Standalone(tag) | Self::Moot(tag) => (*tag).into(),
             Self::Empty => String::new(),
             Self::Begin { .. } => "BEGIN".into(),
             Self::Commit => "COMMIT".into(),
             Self::Rollback | Self::RollbackTo => "ROLLBACK".into(),
-            Self::Set { .. } => "SET".into(),
+            Self::Set { .. } | Self::SetTransaction { .. } => "SET".into(),
+            Self::ResetAll => "RESET".into(),
+            Self::DiscardAll => "DISCARD ALL".into(),
+            Self::DiscardTemp => "DISCARD TEMP".into(),
+            Self::CopyIn(_) | Self::CopyOut(_) | Self::Export | Self::Import { .. } => format!("COPY {rows}"),
             Self::Show(_) => "SHOW".into(),
             Self::Deallocate(None) => "DEALLOCATE ALL".into(),
             Self::Deallocate(Some(_)) => "DEALLOCATE".into(),
@@ -72,7 +131,7 @@ impl Kind {
     }
 }
 
-fn syntax_error(token: &Token<'_>) -> Failure {
+pub(super) fn syntax_error(token: &Token<'_>) -> Failure {
     Failure::new(sqlstate::SYNTAX_ERROR, format!("syntax error at or near \"{}\"", token.text))
 }
 
@@ -97,30 +156,29 @@ pub(super) fn classify(sql: &str) -> Result<Kind, Failure> {
     let only = |allowed: &[&str]| {
         rest.iter().find(|token| !token.is_any(allowed)).map_or(Ok(()), |token| Err(syntax_error(token)))
     };
+    let is_about = |words: &[&str]| {
+        rest.len() >= words.len() && rest.iter().zip(words).all(|(token, word)| token.is(word))
+    };
+    let read_only = (has("only") || has("write")).then(|| has("only"));
     Ok(match verb.as_str() {
-        // Every transaction is serializable, which satisfies any level that is asked for.
         "BEGIN" | "START" => {
-            only(&[
-                "transaction",
-                "work",
-                "deferred",
-                "immediate",
-                "exclusive",
-                "isolation",
-                "level",
-                "serializable",
-                "repeatable",
-                "read",
-                "committed",
-                "uncommitted",
-                "write",
-                "only",
-                "not",
-                "deferrable",
-                ",",
-            ])?;
-            Kind::Begin { immediate: has("immediate") || has("exclusive"), read_only: has("only") }
+            only(TRANSACTION_MODES)?;
+            Kind::Begin { immediate: has("immediate") || has("exclusive"), read_only }
         }
+        "SET" if is_about(&["transaction"]) => {
+            only(TRANSACTION_MODES).map(|()| Kind::SetTransaction { read_only })?
+        }
+        "SET" if is_about(&["session", "characteristics"]) => match read_only {
+            Some(is_on) => Kind::Set { name: READ_ONLY.into(), value: Some(is_on.to_string()) },
+            None => Kind::Moot("SET"),
+        },
+        "SET" if is_about(&["session", "authorization", "default"]) => Kind::Moot("SET"),
+        "RESET" if is_about(&["all"]) => Kind::ResetAll,
+        "DISCARD" if is_about(&["all"]) => Kind::DiscardAll,
+        "DISCARD" if has("temp") || has("temporary") => Kind::DiscardTemp,
+        "DISCARD" => only(&["plans", "sequences"]).map(|()| Kind::Moot("DISCARD"))?,
+        "CLOSE" if is_about(&["all"]) => Kind::Moot("CLOSE CURSOR ALL"),
+        "UNLISTEN" => Kind::Moot("UNLISTEN"),
         "ROLLBACK" if has("to") => Kind::RollbackTo,
         "COMMIT" | "END" => only(&["transaction", "work"]).map(|()| Kind::Commit)?,
         "ROLLBACK" | "ABORT" => only(&["transaction", "work"]).map(|()| Kind::Rollback)?,
@@ -135,14 +193,13 @@ pub(super) fn classify(sql: &str) -> Result<Kind, Failure> {
         "EXPLAIN" => Kind::Query,
         "SET" | "RESET" => setting(&first, &rest)?,
         "SHOW" if has("isolation") => Kind::Show("transaction_isolation".into()),
+        "SHOW" if is_about(&["time", "zone"]) => Kind::Show("TimeZone".into()),
         "SHOW" => Kind::Show(rest.iter().map(Token::unquoted).collect()),
         "DEALLOCATE" => match rest.last().ok_or_else(|| syntax_error(&first))? {
             name if name.is("all") => Kind::Deallocate(None),
             name => Kind::Deallocate(Some(name.unquoted())),
         },
-        "COPY" => {
-            return Err(Failure::new(sqlstate::FEATURE_NOT_SUPPORTED, "COPY is not supported; use INSERT"));
-        }
+        "COPY" => copy::parse(sql)?,
         "CREATE" | "DROP" | "ALTER" => {
             match rest.iter().find(|token| token.is_any(&["table", "index", "view", "trigger"])) {
                 Some(object) => Kind::Other(format!("{verb} {}", object.text.to_ascii_uppercase())),
@@ -212,7 +269,7 @@ mod tests {
     #[test]
     fn transaction_options_are_understood_or_refused() {
         let begin = classify("START TRANSACTION ISOLATION LEVEL READ COMMITTED, READ ONLY").unwrap();
-        assert_eq!(begin, Kind::Begin { immediate: false, read_only: true });
+        assert_eq!(begin, Kind::Begin { immediate: false, read_only: Some(true) });
         assert_eq!(classify("COMMIT AND CHAIN").unwrap_err().sqlstate, "42601");
     }
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use dunlin_catalog::{Limits, Retirement, State, generate_password};
+use dunlin_catalog::{Limits, Retirement, State};
 use dunlin_master::cells::{self, Ensured};
 use dunlin_proto::CellName;
 use k8s_openapi::api::core::v1::Secret;
@@ -15,6 +15,7 @@ use serde_json::json;
 
 use crate::context::{Context, Home};
 use crate::crd::{Binding, CellPhase, ReclaimPolicy, TenantCell, TenantCellStatus};
+use crate::secret::Login;
 use crate::status::{self, Namespaced, Trouble};
 use crate::{quantity, secret};
 
@@ -83,9 +84,13 @@ async fn provide(cell: &TenantCell, context: &Context, home: &Home) -> Result<()
         storage_bytes: storage.map_err(|error| Trouble::new("InvalidSpec", error))?.map(|bytes| bytes as u64),
         connections: cell.spec.limits.connections.map(|count| count as u32),
     };
-    let password = keep_secret(cell, context, home).await?;
+    let trust = home.steering.trust.lock().clone();
+    let trust =
+        trust.ok_or_else(|| Trouble::new("WaitingForNode", "waiting for the Cluster's certificates"))?;
+    let Login { password, token } = &keep_secret(cell, context, home, &trust.clients_authority).await?;
+    let wanted = cells::Wanted { password, token, limits };
     let ensured =
-        cells::ensure(&home.steering.catalog, &home.steering.view, &home.name, &password, limits).await;
+        cells::ensure(&home.steering.catalog, &home.steering.view, &trust.network, &home.name, wanted).await;
     if ensured.map_err(trouble_with_cluster)? == Ensured::Adopted {
         context
             .event(
@@ -109,19 +114,29 @@ fn trouble_with_cluster(error: cells::Error) -> Trouble {
     Trouble::new(reason, error)
 }
 
-/// The Secret is where the password lives. The catalog only gets a verifier of it.
-async fn keep_secret(cell: &TenantCell, context: &Context, home: &Home) -> Result<String, Trouble> {
+/// The Secret is where the password and the token live. The catalog only gets verifiers of them.
+async fn keep_secret(
+    cell: &TenantCell,
+    context: &Context,
+    home: &Home,
+    authority: &str,
+) -> Result<Login, Trouble> {
     let name = secret::name(cell);
     let failed = |error: kube::Error| Trouble::new("SecretUnavailable", format!("Secret {name}: {error}"));
     let api = Api::<Secret>::namespaced(context.client.clone(), &cell.namespace().unwrap_or_default());
     let existing = api.get_opt(&name).await.map_err(failed)?;
-    let password = existing.as_ref().and_then(secret::password).unwrap_or_else(generate_password);
-    let mut wanted = secret::build(cell, &home.cluster, &home.name, &password);
+    let mut own = None;
+    if let Some(name) = &cell.spec.credentials_secret {
+        own = Some(api.get(name).await.map_err(|error| {
+            Trouble::new("SecretUnavailable", format!("Secret {name}: {}", refusal(error)))
+        })?);
+    }
+    let login = Login::settle(own.as_ref(), existing.as_ref(), &home.name)
+        .map_err(|why| Trouble::new("InvalidSecret", why))?;
+    let mut wanted = secret::build(cell, &home.cluster, &home.name, &login, authority);
     match existing {
         None => drop(api.create(&PostParams::default(), &wanted).await.map_err(failed)?),
-        Some(existing)
-            if !existing.owner_references().iter().any(|owner| Some(&owner.uid) == cell.uid().as_ref()) =>
-        {
+        Some(existing) if !status::is_owned_by(&existing, &cell.uid().unwrap_or_default()) => {
             return Err(Trouble::new(
                 "NameTaken",
                 format!("Secret {name} exists, and does not belong to this TenantCell"),
@@ -136,7 +151,14 @@ async fn keep_secret(cell: &TenantCell, context: &Context, home: &Home) -> Resul
             }
         }
     }
-    Ok(password)
+    Ok(login)
+}
+
+fn refusal(error: kube::Error) -> String {
+    match error {
+        kube::Error::Api(refusal) => refusal.message,
+        error => error.to_string(),
+    }
 }
 
 /// `Ok` once nothing is left to wait for.

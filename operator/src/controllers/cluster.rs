@@ -10,12 +10,14 @@ use k8s_openapi::api::core::v1::Pod;
 use kube::api::{DeleteParams, ListParams};
 use kube::runtime::controller::Action;
 use kube::runtime::events::EventType;
+use kube::runtime::reflector::ObjectRef;
 use kube::{Api, Resource, ResourceExt};
 
+use crate::certificates;
 use crate::context::Context;
 use crate::crd::{Cluster, ClusterStatus};
 use crate::status::{self, Trouble};
-use crate::steering::Steering;
+use crate::steering::{Steering, Trust};
 use crate::workloads::{self, CLUSTER_LABEL, DRAIN_ANNOTATION, NODE};
 
 const RESYNC: Duration = Duration::from_secs(300);
@@ -29,7 +31,9 @@ pub(super) async fn reconcile(cluster: Arc<Cluster>, context: Arc<Context>) -> a
     let steering = context.steering(&cluster);
     *steering.cluster.lock() = cluster.clone();
     let desired = steering.policy().nodes;
-    let gateways = apply_workloads(&cluster, &context, desired).await;
+    let certified = certify(&cluster, &context, &steering).await;
+    let gateways =
+        apply_workloads(&cluster, &context, desired).await.and_then(|ready| certified.map(|()| ready));
 
     let pods = Api::<Pod>::namespaced(context.client.clone(), &cluster.namespace().unwrap_or_default());
     let pods = pods
@@ -74,6 +78,24 @@ pub(super) async fn reconcile(cluster: Arc<Cluster>, context: Arc<Context>) -> a
     Ok(Action::requeue(if trouble.is_some() { RETRY } else { RESYNC }))
 }
 
+async fn certify(cluster: &Cluster, context: &Context, steering: &Steering) -> Result<(), Trouble> {
+    let failed = |error: anyhow::Error| Trouble::new("CertificateUnavailable", format!("{error:#}"));
+    let certified = certificates::keep_for_cluster(&context.client, cluster, context.etcd_tls.as_ref())
+        .await
+        .map_err(failed)?;
+    let network = dunlin_tls::Credentials::new(certified.internal).map_err(failed)?.network();
+    let earlier = steering.trust.lock().as_ref().map(|trust| trust.clients_authority.clone());
+    // The gateways keep their old certificate too, when the new one is unusable.
+    if let Some(clients_authority) = certified.clients_authority.as_ref().ok().or(earlier.as_ref()).cloned() {
+        let has_changed = earlier.as_ref() != Some(&clients_authority);
+        *steering.trust.lock() = Some(Trust { network, clients_authority });
+        if has_changed {
+            context.trigger_cells_of(&ObjectRef::from_obj(cluster)).await;
+        }
+    }
+    certified.clients_authority.map(drop).map_err(failed)
+}
+
 /// Returns how many gateways are ready.
 async fn apply_workloads(cluster: &Cluster, context: &Context, nodes: usize) -> Result<i32, Trouble> {
     let workloads = workloads::build(cluster, &context.config, nodes)
@@ -101,9 +123,7 @@ async fn apply_own<K: status::Namespaced>(
     let what = format!("{} {}", K::kind(&()), object.name_any());
     let failed = |error: kube::Error| Trouble::new("ApplyFailed", format!("cannot apply {what}: {error}"));
     let existing = object.api(client).get_metadata_opt(&object.name_any()).await.map_err(failed)?;
-    if existing.is_some_and(|existing| {
-        !existing.owner_references().iter().any(|owner| Some(&owner.uid) == cluster.uid().as_ref())
-    }) {
+    if existing.is_some_and(|existing| !status::is_owned_by(&existing, &cluster.uid().unwrap_or_default())) {
         return Err(Trouble::new("NameTaken", format!("{what} exists, and does not belong to this Cluster")));
     }
     status::apply(client, object).await.map_err(failed)

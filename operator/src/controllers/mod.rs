@@ -14,6 +14,7 @@ use futures::channel::mpsc;
 use k8s_openapi::api::apps::v1::{Deployment, StatefulSet};
 use k8s_openapi::api::core::v1::{Pod, Secret, Service};
 use k8s_openapi::api::policy::v1::PodDisruptionBudget;
+use kube::core::PartialObjectMeta;
 use kube::runtime::controller::{self, Action, Controller};
 use kube::runtime::events::{Recorder, Reporter};
 use kube::runtime::reflector::ObjectRef;
@@ -45,8 +46,27 @@ fn watch<K: Namespaced + Send + Sync + 'static>(client: &Client) -> (Controller<
     (controller, Watched { store, triggers })
 }
 
+/// Finds the objects that name a Secret in `field`.
+fn naming<K: Namespaced + Send + Sync + 'static>(
+    watched: &Watched<K>,
+    field: fn(&K) -> &Option<String>,
+) -> impl Fn(PartialObjectMeta<Secret>) -> Vec<ObjectRef<K>> + use<K> {
+    let store = watched.store.clone();
+    move |secret| {
+        let names_it = |object: &&Arc<K>| {
+            *field(object) == secret.metadata.name && object.meta().namespace == secret.metadata.namespace
+        };
+        store.state().iter().filter(names_it).map(|object| ObjectRef::from_obj(&**object)).collect()
+    }
+}
+
 /// Runs for as long as it is polled.
-pub(crate) async fn run(client: Client, backend: Backend, config: Config) -> anyhow::Result<()> {
+pub(crate) async fn run(
+    client: Client,
+    backend: Backend,
+    etcd_tls: Option<dunlin_tls::Credentials>,
+    config: Config,
+) -> anyhow::Result<()> {
     let (cluster_controller, clusters) = watch::<Cluster>(&client);
     let (cell_controller, cells) = watch::<TenantCell>(&client);
     let (migration_controller, migrations) = watch::<CellMigration>(&client);
@@ -56,6 +76,7 @@ pub(crate) async fn run(client: Client, backend: Backend, config: Config) -> any
         prometheus: dunlin_master::load::Prometheus::new()?,
         client: client.clone(),
         backend,
+        etcd_tls,
         config,
         clusters,
         cells,
@@ -66,7 +87,12 @@ pub(crate) async fn run(client: Client, backend: Backend, config: Config) -> any
     let _ends_the_term = context.term.clone().drop_guard();
 
     let ours = || watcher::Config::default().labels(MANAGED);
+    // Users' own Secrets have no label to find them by, so the metadata of all is watched.
+    let theirs = || watcher::Config::default().labels(&MANAGED.replace('=', "!="));
+    let secrets = || Api::<PartialObjectMeta<Secret>>::all(client.clone());
     let cluster_controller = cluster_controller
+        .owns(secrets(), ours())
+        .watches(secrets(), theirs(), naming(&context.clusters, |cluster| &cluster.spec.tls.secret_name))
         .owns(Api::<StatefulSet>::all(client.clone()), ours())
         .owns(Api::<Deployment>::all(client.clone()), ours())
         .owns(Api::<Service>::all(client.clone()), ours())
@@ -74,7 +100,11 @@ pub(crate) async fn run(client: Client, backend: Backend, config: Config) -> any
         .watches(Api::<Pod>::all(client.clone()), ours(), |pod| {
             Some(ObjectRef::new(pod.labels().get(CLUSTER_LABEL)?).within(&pod.namespace()?))
         });
-    let cell_controller = cell_controller.owns(Api::<Secret>::all(client), ours());
+    let cell_controller = cell_controller.owns(secrets(), ours()).watches(
+        secrets(),
+        theirs(),
+        naming(&context.cells, |cell| &cell.spec.credentials_secret),
+    );
     tokio::select! {
         () = drive(cluster_controller, &context, cluster::reconcile) => {}
         () = drive(cell_controller, &context, cell::reconcile) => {}

@@ -34,6 +34,12 @@ pub struct TenantCellSpec {
     /// TenantCell of the same name gets it back. With `Delete` it is removed.
     #[serde(default)]
     pub reclaim_policy: ReclaimPolicy,
+    /// A Secret of your own with `password`, `auth-token` or both. A token is the database's name, an underscore,
+    /// and 16 or more characters. Default: both are generated.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(min = 1, max = 253))]
+    pub credentials_secret: Option<String>,
+
     /// What the tenant may use. Default: no limits.
     #[serde(default)]
     pub limits: CellLimits,

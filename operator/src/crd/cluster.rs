@@ -50,6 +50,10 @@ pub struct ClusterSpec {
     /// When the operator moves a cell off a hot node.
     #[serde(default)]
     pub balancing: Balancing,
+    /// TLS between clients and gateways.
+    #[serde(default)]
+    pub tls: Tls,
+
     /// Where load is read from.
     #[serde(default)]
     pub metrics: Metrics,
@@ -158,6 +162,23 @@ impl Default for Balancing {
     fn default() -> Self {
         Self { enabled: true, after: "30s".into() }
     }
+}
+
+/// By default the operator issues the gateways' certificate, and renews it.
+#[derive(JsonSchema, Clone, Debug, Default, Deserialize, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Tls {
+    /// A Secret of your own with `tls.crt`, `tls.key` and, unless the authority is a public one, `ca.crt`. The
+    /// gateways take up changes to it without a restart.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(min = 1, max = 253))]
+    pub secret_name: Option<String>,
+    /// More host names or addresses for the certificate that the operator issues.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub names: Vec<String>,
+    /// Serve clients that do not use TLS too.
+    #[serde(default)]
+    pub allow_plaintext: bool,
 }
 
 /// A Prometheus that scrapes the nodes.

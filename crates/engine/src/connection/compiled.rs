@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use dunlin_proto::sqlstate;
-use dunlin_proto::v1::Failure;
-use dunlin_proto::values::{self, Value};
+use dunlin_proto::v1::Column;
+use dunlin_sql::infer::Types;
 
+use super::typing::Typing;
 use crate::ffi::Statement;
 
 pub(super) struct Compiled {
@@ -13,9 +13,11 @@ pub(super) struct Compiled {
     pub sql: Arc<str>,
     pub class: Class,
     pub is_read_only: bool,
-    /// For each of SQLite's parameters, which argument it takes. SQLite numbers `$2` by where it first
-    /// appears, and not by its name.
-    arguments: Vec<usize>,
+    /// In SQLite's order, which is that of first appearance. Empty for a bare `?`.
+    pub parameter_names: Vec<String>,
+    /// Some result column has no declared type.
+    pub has_expressions: bool,
+    pub typing: Option<Typing>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -23,6 +25,8 @@ pub(crate) enum Class {
     /// SELECT, or a WITH, which may write.
     Query,
     Change,
+    /// BEGIN, SAVEPOINT or RELEASE.
+    Bracket,
     Commit,
     Pragma,
     Other,
@@ -38,6 +42,9 @@ impl Class {
             ("update", Class::Change),
             ("delete", Class::Change),
             ("replace", Class::Change),
+            ("begin", Class::Bracket),
+            ("savepoint", Class::Bracket),
+            ("release", Class::Bracket),
             ("commit", Class::Commit),
             ("end", Class::Commit),
             ("pragma", Class::Pragma),
@@ -66,47 +73,31 @@ pub(super) fn skip_blanks(mut sql: &str) -> &str {
 }
 
 impl Compiled {
-    pub fn new(statement: Statement, sql: &str) -> Result<Self, Failure> {
-        let argument = |(place, name): (usize, String)| match name.get(1..).map(str::parse::<usize>) {
-            None => Ok(place),
-            Some(Ok(number @ 1..)) if name.starts_with(['$', '?']) => Ok(number - 1),
-            _ if name.contains("::") => Err(Failure::new(
-                sqlstate::SYNTAX_ERROR,
-                format!("{name}: write a cast as CAST(value AS type)"),
-            )),
-            _ => Err(Failure::new(
-                sqlstate::UNDEFINED_PARAMETER,
-                format!("{name}: parameters are written $1, $2, ..."),
-            )),
-        };
-        let arguments =
-            statement.parameter_names().into_iter().enumerate().map(argument).collect::<Result<_, _>>()?;
-        Ok(Self {
+    pub fn new(statement: Statement, sql: &str) -> Self {
+        Self {
             is_read_only: statement.is_read_only(),
+            parameter_names: statement.parameter_names(),
+            has_expressions: statement.columns().iter().any(|column| column.declared_type.is_empty()),
             statement,
             sql: sql.into(),
             class: Class::of(sql),
-            arguments,
-        })
+            typing: None,
+        }
     }
 
     pub fn changes_rows(&self) -> bool {
         matches!(self.class, Class::Query | Class::Change) && !self.is_read_only
     }
 
-    pub fn bind(&mut self, packed: &[u8]) -> Result<(), Failure> {
-        let values: Vec<Value> = values::unpack(packed)
-            .collect::<Result<_, _>>()
-            .map_err(|error| Failure::new(sqlstate::PROTOCOL_VIOLATION, error.to_string()))?;
-        for (place, &argument) in self.arguments.iter().enumerate() {
-            let missing = || {
-                Failure::new(
-                    sqlstate::UNDEFINED_PARAMETER,
-                    format!("there is no parameter ${}", argument + 1),
-                )
-            };
-            self.statement.bind(place, *values.get(argument).ok_or_else(missing)?)?;
+    pub fn inferred(&self) -> Option<&Types> {
+        self.typing.as_ref().map(|typing| &typing.types)
+    }
+
+    pub fn columns(&self) -> Vec<Column> {
+        let mut columns = self.statement.columns();
+        if let Some(types) = self.inferred().filter(|types| types.columns.len() == columns.len()) {
+            columns.iter_mut().zip(&types.columns).for_each(|(column, ty)| column.set_inferred_type(*ty));
         }
-        Ok(())
+        columns
     }
 }

@@ -1,7 +1,11 @@
 //! One SQLite connection: runs single operations, and knows nothing of replay.
 
+mod binding;
 mod compiled;
+mod functions;
 mod state;
+mod typing;
+mod whole_file;
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -29,7 +33,7 @@ const MAX_CACHED_SQL_BYTES: usize = 16 << 10;
 const MAX_CURSORS: usize = 64;
 
 /// SQLite's own cache is tiny, because the node's shared one is right behind it.
-const SET_UP: &str = "PRAGMA journal_mode = MEMORY; PRAGMA synchronous = OFF; PRAGMA cache_size = 32";
+const SET_UP: &str = "PRAGMA synchronous = OFF; PRAGMA cache_size = 32";
 
 pub(crate) struct Connection {
     cursors: HashMap<u32, Compiled>,
@@ -41,6 +45,8 @@ pub(crate) struct Connection {
     counters: Arc<Mutex<Counters>>,
     /// The temporary database's data version when it was last looked at, and whether it had any object.
     temp_seen: (u32, bool),
+    schema_seen: typing::SchemaSeen,
+    uploaded: Option<whole_file::Uploaded>,
 }
 
 /// Why an operation has no outcome.
@@ -69,6 +75,8 @@ impl Connection {
             policy: Arc::default(),
             counters: Arc::default(),
             temp_seen: (0, false),
+            schema_seen: Default::default(),
+            uploaded: None,
         };
         connection.set_up().map_err(|error| connection.failure(error.into()))?;
         Ok(connection)
@@ -84,7 +92,7 @@ impl Connection {
         // A writer waits for its turn outside SQLite, where it holds no thread.
         sqlite.busy_timeout(std::time::Duration::ZERO)?;
         sqlite.execute_batch(SET_UP)?;
-        state::replace_functions(&sqlite, &self.counters)?;
+        functions::register(&sqlite, &self.counters)?;
         let (policy, control) = (self.policy.clone(), self.control.clone());
         sqlite.authorizer(Some(move |context: rusqlite::hooks::AuthContext<'_>| {
             policy.lock().authorize(context)
@@ -124,7 +132,10 @@ impl Connection {
         self.control.begin();
         self.file.lock().cause = None;
         let outcome = match op {
-            op::Kind::Describe(sql) => self.describe(sql),
+            op::Kind::Describe(statement) => self.describe(statement),
+            op::Kind::Download(offset) => self.download(*offset).map_err(Stop::from),
+            op::Kind::Upload(part) => self.upload(part).map(|()| Outcome::default()).map_err(Stop::from),
+            op::Kind::Install(install) => self.install(install).map(|()| Outcome::default()),
             op::Kind::Execute(execute) => self.execute(execute),
             op::Kind::Fetch(fetch) => match self.cursors.remove(&fetch.cursor) {
                 Some(compiled) => self.read_rows(compiled, fetch.cursor, fetch.max_rows, false),
@@ -134,6 +145,7 @@ impl Connection {
             },
             op::Kind::CloseCursor(cursor) => self.close_cursor(*cursor).map(|()| Outcome::default()),
             op::Kind::Rollback(_) => {
+                self.uploaded = None;
                 self.roll_back();
                 Ok(Outcome::default())
             }
@@ -142,15 +154,29 @@ impl Connection {
         outcome
     }
 
-    fn describe(&mut self, sql: &str) -> Result<Outcome, Stop> {
-        // SQLite notices another session's change to the schema only when it reads.
-        let read = self.database.connection().execute_batch("SELECT 1 FROM main.sqlite_schema LIMIT 0");
-        read.map_err(|error| self.failure(error.into()))?;
-        self.cache.remove(sql);
-        let Some(compiled) = self.compile(sql, Purpose::Describe)? else { return Ok(Outcome::default()) };
-        let columns = compiled.statement.columns();
+    fn describe(&mut self, statement: &v1::Execute) -> Result<Outcome, Stop> {
+        self.refresh_schema()?;
+        self.cache.remove(statement.sql.as_str());
+        let Some(mut compiled) = self.compile(&statement.sql, Purpose::Describe)? else {
+            return Ok(Outcome::default());
+        };
+        if !statement.is_native {
+            self.infer_types(&mut compiled, statement)?;
+        }
+        let outcome = Outcome {
+            columns: compiled.columns(),
+            parameter_types: compiled
+                .inferred()
+                .iter()
+                .flat_map(|types| &types.parameters)
+                .map(|&ty| ty.into())
+                .collect(),
+            parameter_names: compiled.parameter_names.clone(),
+            is_read_only: compiled.is_read_only,
+            ..Outcome::default()
+        };
         self.shelve(compiled);
-        Ok(Outcome { columns, ..Outcome::default() })
+        Ok(outcome)
     }
 
     fn execute(&mut self, execute: &v1::Execute) -> Result<Outcome, Stop> {
@@ -162,13 +188,27 @@ impl Connection {
         let Some(mut compiled) = self.compile(&execute.sql, Purpose::Compile)? else {
             return Ok(Outcome::default());
         };
+        if execute.is_read_only && !compiled.is_read_only {
+            return Err(Failure::new(
+                sqlstate::READ_ONLY_SQL_TRANSACTION,
+                "cannot write in a read-only transaction",
+            )
+            .into());
+        }
+        let wants_types = compiled.has_expressions && matches!(compiled.class, Class::Query | Class::Change)
+            || execute.parameter_types().any(binding::is_open);
+        match wants_types && !execute.is_native {
+            true => self.infer_types(&mut compiled, execute)?,
+            false => compiled.typing = None,
+        }
         match compiled.class {
             // SQLite refuses to commit while a statement with RETURNING is half read.
             Class::Commit => self.close_cursors(),
             Class::Query if compiled.is_read_only => self.control.allow_restart(),
+            Class::Other => self.schema_seen.may_have_changed(),
             _ => {}
         }
-        compiled.bind(&execute.args)?;
+        compiled.bind(execute)?;
         let changes = (!compiled.is_read_only).then(|| self.change_counts());
         let result = self.read_rows(compiled, execute.cursor, execute.max_rows, true);
         if let (Err(Stop::NoTurn | Stop::Stale), Some((changes, _))) = (&result, changes) {
@@ -185,6 +225,7 @@ impl Connection {
         self.policy.lock().purpose = purpose;
         let prepared = Statement::prepare(&self.database, sql);
         self.policy.lock().purpose = Purpose::Internal;
+        let read_instead = self.policy.lock().read_instead.take();
         let (statement, rest) = prepared.map_err(|error| self.failure(error))?;
         if !compiled::skip_blanks(rest).is_empty() {
             return Err(Failure::new(
@@ -192,7 +233,10 @@ impl Connection {
                 "a prepared statement cannot hold several commands",
             ));
         }
-        statement.map(|statement| Compiled::new(statement, sql)).transpose()
+        match read_instead {
+            Some(pragma) => self.compile(&format!("PRAGMA {pragma}"), purpose),
+            None => Ok(statement.map(|statement| Compiled::new(statement, sql))),
+        }
     }
 
     fn shelve(&mut self, compiled: Compiled) {
@@ -237,12 +281,13 @@ impl Connection {
         outcome.rows = rows.into();
         if first {
             // Only now: the first step compiles the statement again if the schema has changed.
-            outcome.columns = compiled.statement.columns();
+            outcome.columns = compiled.columns();
         }
         if outcome.more {
             self.cursors.insert(cursor, compiled);
         } else {
             outcome.changes = self.finish(compiled)?;
+            outcome.last_insert_rowid = self.database.connection().last_insert_rowid();
         }
         Ok(outcome)
     }
@@ -281,6 +326,7 @@ impl Connection {
     pub fn roll_back(&mut self) {
         self.close_cursors();
         if self.in_explicit_transaction() {
+            self.schema_seen.may_have_changed();
             // If this fails, SQLite has dropped the transaction all the same.
             let _ = self.database.connection().execute_batch("ROLLBACK");
         }

@@ -1,19 +1,13 @@
 //! Reading and restoring what a connection holds outside the cell: counters, settings and temporary
 //! tables.
 
-use std::sync::Arc;
-
 use bytes::Bytes;
-use dunlin_proto::transport::MAX_VALUE_BYTES;
 use dunlin_proto::v1::{Basis, Failure, Setting};
-use parking_lot::Mutex;
 use rusqlite::backup::{Backup, StepResult};
-use rusqlite::functions::FunctionFlags;
-use rusqlite::types::ValueRef;
 
 use super::Connection;
+use crate::ffi;
 use crate::policy::SETTINGS;
-use crate::{ambient, ffi};
 
 const MAX_TEMP_IMAGE_BYTES: i64 = 64 << 20;
 
@@ -27,42 +21,10 @@ pub(super) struct Counters {
 }
 
 impl Counters {
-    fn adjust(&self, (changes, total): (u64, u64)) -> (u64, u64) {
+    pub fn adjust(&self, (changes, total): (u64, u64)) -> (u64, u64) {
         let carried = self.carried_changes.filter(|&(_, total_then)| total_then == total);
         (carried.map_or(changes, |(changes, _)| changes), total.wrapping_add(self.total_offset))
     }
-}
-
-pub(super) fn replace_functions(
-    sqlite: &rusqlite::Connection,
-    counters: &Arc<Mutex<Counters>>,
-) -> rusqlite::Result<()> {
-    let flags = FunctionFlags::SQLITE_UTF8 | FunctionFlags::SQLITE_INNOCUOUS;
-    for (name, wants_total) in [("changes", false), ("total_changes", true)] {
-        let counters = counters.clone();
-        sqlite.create_scalar_function(name, 0, flags, move |context| {
-            let (changes, total) = counters.lock().adjust(ffi::change_counts(context)?);
-            Ok(if wants_total { total } else { changes } as i64)
-        })?;
-    }
-    sqlite.create_scalar_function("random", 0, flags, |_| {
-        let mut bytes = [0; 8];
-        ambient::fill_random(&mut bytes);
-        // As in SQLite, never the one value whose abs() overflows.
-        Ok(i64::from_le_bytes(bytes).max(-i64::MAX))
-    })?;
-    sqlite.create_scalar_function("randomblob", 1, flags, |context| {
-        let length = match context.get_raw(0) {
-            ValueRef::Integer(length) => length,
-            ValueRef::Real(length) => length as i64,
-            ValueRef::Text(text) => String::from_utf8_lossy(text).trim().parse::<f64>().unwrap_or(0.0) as i64,
-            ValueRef::Null | ValueRef::Blob(_) => 0,
-        };
-        // One byte too many is enough for SQLite to refuse it.
-        let mut bytes = vec![0; length.clamp(1, MAX_VALUE_BYTES as i64 + 1) as usize];
-        ambient::fill_random(&mut bytes);
-        Ok(bytes)
-    })
 }
 
 impl Connection {

@@ -1,6 +1,7 @@
 //! The parts of SQLite's C interface that `rusqlite` does not cover: a VFS, and statements that are
 //! kept between calls.
 
+mod spool;
 mod statement;
 mod vfs;
 

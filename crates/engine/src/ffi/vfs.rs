@@ -1,7 +1,7 @@
 //! The glue between SQLite's VFS callbacks and [`CellFile`].
 //!
-//! Exactly two kinds of file can be opened: the cell that [`with_file`] offers, and nameless scratch
-//! files, which go to the system's VFS. No path that a tenant writes reaches the file system.
+//! Exactly three kinds of file can be opened: the cell that [`with_file`] offers, its journals, and nameless
+//! scratch files, which go to the system's VFS. No path that a tenant writes reaches the file system.
 
 use std::cell::Cell;
 use std::ffi::{CStr, c_char, c_int, c_void};
@@ -11,6 +11,7 @@ use std::sync::{Arc, Once};
 use parking_lot::Mutex;
 use rusqlite::ffi::{self, sqlite3_file, sqlite3_io_methods, sqlite3_vfs};
 
+use super::spool;
 use crate::ambient;
 use crate::file::CellFile;
 
@@ -44,7 +45,7 @@ fn register() {
         let system = ffi::sqlite3_vfs_find(ptr::null());
         let vfs = sqlite3_vfs {
             iVersion: 2,
-            szOsFile: (*system).szOsFile.max(size_of::<Handle>() as c_int),
+            szOsFile: (*system).szOsFile.max(size_of::<Handle>().max(size_of::<spool::Handle>()) as c_int),
             pNext: ptr::null_mut(),
             zName: NAME.as_ptr(),
             pAppData: system.cast(),
@@ -66,9 +67,13 @@ unsafe extern "C" fn open(
     flags: c_int,
     out_flags: *mut c_int,
 ) -> c_int {
-    // SAFETY: SQLite passes our VFS, and `szOsFile` bytes at `handle`, enough for either kind of file.
+    // SAFETY: SQLite passes our VFS, and `szOsFile` bytes at `handle`, enough for any kind of file.
     unsafe {
         (*handle).pMethods = ptr::null();
+        if flags & (ffi::SQLITE_OPEN_MAIN_JOURNAL | ffi::SQLITE_OPEN_SUBJOURNAL) != 0 {
+            handle.cast::<spool::Handle>().write(spool::Handle::new());
+            return ffi::SQLITE_OK;
+        }
         if name.is_null() {
             let system = (*vfs).pAppData.cast::<sqlite3_vfs>();
             return (*system)
@@ -119,7 +124,7 @@ unsafe extern "C" fn current_time(_: *mut sqlite3_vfs, julian_millis: *mut i64) 
     ffi::SQLITE_OK
 }
 
-static METHODS: sqlite3_io_methods = sqlite3_io_methods {
+pub(super) static METHODS: sqlite3_io_methods = sqlite3_io_methods {
     iVersion: 1,
     xClose: Some(close),
     xRead: Some(read),

@@ -39,8 +39,9 @@ async fn habitual_pragmas_succeed_and_change_nothing() {
         "VACUUM",
     ]);
     assert_eq!(
-        ["PRAGMA journal_mode", "PRAGMA busy_timeout", "PRAGMA foreign_keys"].map(|sql| session.sql(sql)),
-        ["memory", "0", "1"]
+        ["PRAGMA journal_mode = WAL", "PRAGMA busy_timeout = 9", "PRAGMA foreign_keys"]
+            .map(|sql| session.sql(sql)),
+        ["delete", "0", "1"]
     );
     assert_eq!(cell.session().sql("SELECT body FROM words ('dunlin')"), "a dunlin");
 }
@@ -49,6 +50,9 @@ async fn habitual_pragmas_succeed_and_change_nothing() {
 async fn describing_a_pragma_does_not_run_it() {
     let cell = Cell::new().await;
     let mut session = cell.session();
-    session.op(op::Kind::Describe("PRAGMA foreign_keys = OFF".into()));
+    session.op(op::Kind::Describe(v1::Execute {
+        sql: "PRAGMA foreign_keys = OFF".into(),
+        ..Default::default()
+    }));
     assert_eq!(session.sql("PRAGMA foreign_keys"), "1");
 }

@@ -13,6 +13,7 @@ use dunlin_proto::{CellId, Epoch, Incarnation};
 use dunlin_storage::{Arrival, Budget, CellPages, Departure, NodeStorage, Predecessors, Store};
 
 use crate::*;
+use tokio::sync::oneshot::error::TryRecvError;
 
 struct Cell {
     store: Store,
@@ -81,7 +82,25 @@ impl Cell {
                 let copy = copy.get_or_insert_with(|| Session::rehearse(arrival.pages().clone()).unwrap());
                 assert!(copy.import(export.image, snapshot), "the replay differed");
             }
+            let (done, mut is_done) = tokio::sync::oneshot::channel();
+            let yielding = tokio::spawn(async move {
+                let mut has_yielded = false;
+                while is_done.try_recv().is_err_and(|error| error == TryRecvError::Empty) {
+                    has_yielded |= departure.make_way().await;
+                    tokio::task::yield_now().await;
+                }
+                (departure, has_yielded)
+            });
             between.take().into_iter().for_each(|between| between(session));
+            done.send(()).unwrap();
+            let has_yielded;
+            (departure, has_yielded) = yielding.await.unwrap();
+            if has_yielded {
+                arrival
+                    .accept_base(&departure.name_destination(incarnation, 0).await.unwrap())
+                    .await
+                    .unwrap();
+            }
         }
         self.pages.release();
         (self.pages, self.epoch) = (arrival.take_over(), self.epoch.next());

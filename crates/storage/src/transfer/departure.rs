@@ -18,7 +18,8 @@ use crate::pages::CellPages;
 /// While it exists, no checkpoint changes the cell's layers or takes the destination off its manifest.
 pub struct Departure {
     pages: Arc<CellPages>,
-    chain: OwnedMutexGuard<ManifestChain>,
+    /// `None` only while a bulk commit has it.
+    chain: Option<OwnedMutexGuard<ManifestChain>>,
     /// For each generation that the destination knows, the version through which it has its pages.
     sent: HashMap<u64, Version>,
 }
@@ -38,12 +39,24 @@ impl Departure {
     /// Waits for a checkpoint that is under way.
     pub async fn begin(pages: Arc<CellPages>) -> Result<Self> {
         pages.finish_redo().await?;
-        Ok(Self { chain: pages.chain.clone().lock_owned().await, pages, sent: HashMap::new() })
+        Ok(Self { chain: Some(pages.chain.clone().lock_owned().await), pages, sent: HashMap::new() })
     }
 
     /// Must be followed by [`Self::name_destination`].
     pub async fn checkpoint(&mut self) -> Result<()> {
-        self.pages.write_checkpoint(&mut self.chain, true).await
+        let chain = self.chain.as_mut().ok_or_else(|| self.pages.released())?;
+        self.pages.write_checkpoint(chain, true).await
+    }
+
+    /// Lets a bulk commit go first, if one is waiting. Then it must be followed by [`Self::name_destination`].
+    pub async fn make_way(&mut self) -> bool {
+        let is_wanted = self.pages.bulk_commit_waits.load(std::sync::atomic::Ordering::Relaxed);
+        if is_wanted {
+            let again = self.pages.chain.clone().lock_owned();
+            self.chain = None;
+            self.chain = Some(again.await);
+        }
+        is_wanted
     }
 
     /// Writes the manifest that lets the destination log for this cell, so that the hand-over itself
@@ -54,10 +67,9 @@ impl Departure {
         log_position: u64,
     ) -> Result<v1::Base> {
         let log = NamedLog { incarnation, epoch: self.pages.epoch.next(), from: log_position };
-        self.chain
-            .update(&self.pages.node.store, self.pages.epoch, |manifest| manifest.name_log(log))
-            .await?;
-        Ok(v1::Base { number: self.chain.number, manifest: document::encode(&self.chain.manifest) })
+        let chain = self.chain.as_mut().ok_or_else(|| self.pages.released())?;
+        chain.update(&self.pages.node.store, self.pages.epoch, |manifest| manifest.name_log(log)).await?;
+        Ok(v1::Base { number: chain.number, manifest: document::encode(&chain.manifest) })
     }
 
     /// What the destination lacks to rebuild the latest version and each of `held`, and the round that

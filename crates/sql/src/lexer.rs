@@ -1,7 +1,7 @@
-//! Just enough of SQL's lexical rules to find where statements end and what they begin with.
+//! SQLite's lexical rules, with PostgreSQL's `::`, `E'...'` and `$tag$...$tag$`.
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Token<'a> {
+pub struct Token<'a> {
     pub text: &'a str,
     pub start: usize,
 }
@@ -15,14 +15,21 @@ impl Token<'_> {
         words.iter().any(|word| self.is(word))
     }
 
-    fn end(&self) -> usize {
+    /// A keyword, or a name with or without quotes.
+    pub fn is_name(&self) -> bool {
+        self.text.starts_with(['"', '`', '['])
+            || self.text.starts_with(|c: char| c.is_alphabetic() || c == '_') && !self.text.contains('\'')
+    }
+
+    pub fn end(&self) -> usize {
         self.start + self.text.len()
     }
 
     /// The text of a word, string or quoted name.
     pub fn unquoted(&self) -> String {
         match self.text.chars().next() {
-            Some(quote @ ('\'' | '"')) => {
+            Some('[') => self.text[1..].trim_end_matches(']').to_owned(),
+            Some(quote @ ('\'' | '"' | '`')) => {
                 let inner = self.text[1..].strip_suffix(quote).unwrap_or(&self.text[1..]);
                 inner.replace(&format!("{quote}{quote}"), &quote.to_string())
             }
@@ -32,7 +39,7 @@ impl Token<'_> {
 }
 
 /// Words, numbers, `$n`, quoted text, and single marks. Skips white space and comments.
-pub(super) fn tokens(sql: &str) -> impl Iterator<Item = Token<'_>> + Clone {
+pub fn tokens(sql: &str) -> impl Iterator<Item = Token<'_>> + Clone {
     let bytes = sql.as_bytes();
     let past =
         move |from: usize, end: &str| sql[from..].find(end).map_or(sql.len(), |at| from + at + end.len());
@@ -55,6 +62,13 @@ pub(super) fn tokens(sql: &str) -> impl Iterator<Item = Token<'_>> + Clone {
                     }
                     (end, true)
                 }
+                [b'e' | b'E', b'\'', rest @ ..] => (start + 2 + escaped_length(rest), true),
+                [b'x' | b'X', b'\'', ..] => (past(start + 2, "'"), true),
+                [b':', b':', ..] => (start + 2, true),
+                rest @ ([b'0'..=b'9', ..] | [b'.', b'0'..=b'9', ..]) => (start + number_length(rest), true),
+                [b'$', ..] if let Some(tag) = dollar_tag(&sql[start..]) => {
+                    (past(start + tag.len(), tag), true)
+                }
                 [b'[', ..] => (past(start + 1, "]"), true),
                 rest => (start + rest.iter().take_while(|byte| is_word(byte)).count().max(1), true),
             };
@@ -66,15 +80,42 @@ pub(super) fn tokens(sql: &str) -> impl Iterator<Item = Token<'_>> + Clone {
     })
 }
 
+/// Up to and with the closing quote.
+fn escaped_length(text: &[u8]) -> usize {
+    let mut at = 0;
+    loop {
+        at += match text[at..] {
+            [] => return at,
+            [b'\\', _, ..] | [b'\'', b'\'', ..] => 2,
+            [b'\'', ..] => return at + 1,
+            _ => 1,
+        };
+    }
+}
+
+fn number_length(text: &[u8]) -> usize {
+    let continues = |pair: &&[u8]| {
+        matches!(pair, [b'e' | b'E', b'+' | b'-'] | [_, b'.' | b'_']) || pair[1].is_ascii_alphanumeric()
+    };
+    1 + text.windows(2).take_while(continues).count()
+}
+
+/// The `$tag$` with which a dollar-quoted string begins.
+pub fn dollar_tag(text: &str) -> Option<&str> {
+    let rest = text.strip_prefix('$').filter(|rest| !rest.starts_with(|c: char| c.is_ascii_digit()))?;
+    let length = rest.find(|c: char| !c.is_ascii_alphanumeric() && c != '_')?;
+    rest[length..].starts_with('$').then(|| &text[..length + 2])
+}
+
 #[derive(Debug, Default, PartialEq, Eq)]
-pub(super) struct Script<'a> {
+pub struct Script<'a> {
     pub statements: Vec<&'a str>,
     /// The last is a CREATE TRIGGER that has not come to its END.
     pub ends_inside_trigger: bool,
 }
 
 /// Splits at semicolons, except those in a trigger's body, which ends at `; END`.
-pub(super) fn split(sql: &str) -> Script<'_> {
+pub fn split(sql: &str) -> Script<'_> {
     let mut script = Script::default();
     let mut tokens = tokens(sql);
     while let Some(first) = tokens.find(|token| token.text != ";") {
@@ -112,6 +153,12 @@ mod tests {
     }
 
     #[test]
+    fn postgresqls_strings_and_casts_are_single_tokens() {
+        let texts: Vec<_> = tokens(r"E'a\';'||$f$;$$f$ $1::t -.5e-3 x'00'").map(|token| token.text).collect();
+        assert_eq!(texts, [r"E'a\';'", "|", "|", "$f$;$$f$", "$1", "::", "t", "-", ".5e-3", "x'00'"]);
+    }
+
+    #[test]
     fn a_trigger_is_one_statement() {
         let trigger = "CREATE TEMP TRIGGER t AFTER INSERT ON a BEGIN SELECT CASE 1 WHEN 1 THEN 2 END; DELETE FROM b; END";
         assert_eq!(split(&format!("{trigger}; select 1")).statements, [trigger, "select 1"]);
@@ -121,7 +168,7 @@ mod tests {
 
     proptest! {
         #[test]
-        fn splitting_any_text_loses_no_token(sql in "(create trigger|begin|end|[;'\"`\\[\\]/*\\-\n a$1é\u{feff}]){0,40}") {
+        fn splitting_any_text_loses_no_token(sql in "(create trigger|begin|end|[;'\"`\\[\\]/*\\-\n aex.:\\\\$1é\u{feff}]){0,40}") {
             let words = |sql| tokens(sql).map(|token| token.text).filter(|text| *text != ";");
             let script = split(&sql);
             prop_assert!(script.statements.iter().flat_map(|sql| words(sql)).eq(words(&sql)));

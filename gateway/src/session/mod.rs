@@ -3,6 +3,8 @@
 //! It follows the cell through moves. After a node's failure it starts again on the next owner, and the
 //! client hears of that only if it had a transaction open or a commit under way.
 
+mod suspension;
+
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,6 +15,7 @@ use dunlin_proto::{CatalogId, CellId, CellName, Incarnation, sqlstate};
 use tokio::sync::Mutex;
 use tokio::time::{Instant, timeout};
 
+pub(crate) use self::suspension::Suspended;
 use crate::link::{Link, LinkDown};
 use crate::router::Router;
 
@@ -31,6 +34,7 @@ pub(crate) struct Shared {
     router: Arc<Router>,
     cell_name: CellName,
     cell_id: CellId,
+    is_resumable: bool,
     whereabouts: Mutex<Whereabouts>,
 }
 
@@ -46,6 +50,8 @@ struct Whereabouts {
     exists: bool,
     /// The catalog that last had the cell. Another that lacks it is still being rebuilt.
     catalog: Option<CatalogId>,
+    /// The fields below are out of date, until a node has been asked.
+    is_behind: bool,
     ops_done: u64,
     in_transaction: bool,
     basis: Basis,
@@ -73,14 +79,33 @@ fn outcome_unknown(cause: &str) -> Failure {
 impl Session {
     /// Attaches at once, so that a limit or a damaged cell shows at login.
     pub async fn open(router: Arc<Router>, cell_name: CellName, cell_id: CellId) -> Result<Self, Failure> {
-        // PostgreSQL's clients take the top half for a process id, which is positive.
-        let id = rand::random::<u64>() >> 1;
-        let whereabouts =
-            Mutex::new(Whereabouts { catalog: router.view.read().identity, ..Whereabouts::default() });
-        let session = Self(Arc::new(Shared { id, router, cell_name, cell_id, whereabouts }));
+        let session = Self::new(router, cell_name, cell_id, Suspended::default(), false);
         match session.run(&[], false).await?.pop().and_then(|outcome| outcome.failure) {
             Some(failure) => Err(failure),
             None => Ok(session),
+        }
+    }
+
+    pub(crate) fn cell_name(&self) -> &CellName {
+        &self.0.cell_name
+    }
+
+    pub(crate) async fn in_transaction(&self) -> bool {
+        self.0.whereabouts.lock().await.in_transaction
+    }
+
+    pub(crate) async fn cancel(&self) {
+        self.0.router.links.cancel(self.0.id).await;
+    }
+
+    /// Between transactions, starts afresh, or with `only_temp` only drops the temporary tables.
+    pub(crate) async fn reset(&self, only_temp: bool) {
+        let mut at = self.0.whereabouts.lock().await;
+        let basis =
+            if only_temp { Basis { has_temp_objects: false, ..at.basis.clone() } } else { Basis::default() };
+        if basis != at.basis {
+            (at.exists, at.basis) = (false, basis);
+            self.0.detach(&mut at).await;
         }
     }
 
@@ -101,7 +126,9 @@ impl Session {
                 break outcome_unknown("the cell's node failed");
             }
             if !at.exists && at.in_transaction && !starts_with_rollback {
-                let message = "the cell's node failed, and the transaction was rolled back; retry it";
+                let idle = if shared.is_resumable { " or the client was idle for too long" } else { "" };
+                let message =
+                    format!("the cell's node failed{idle}, and the transaction was rolled back; retry it");
                 break Failure::new(sqlstate::SERIALIZATION_FAILURE, message);
             }
             if losses > MAX_LOSSES {
@@ -178,7 +205,7 @@ impl Shared {
 
     async fn detach(&self, at: &mut Whereabouts) {
         if let Some(link) = at.link.take() {
-            link.leave(self.id).await;
+            link.leave(self.id, false).await;
         }
     }
 
@@ -199,7 +226,9 @@ impl Shared {
                         let ran = !reply.outcomes.is_empty() || reply.end.is_none();
                         at.exists = ran || !creating;
                         at.ops_done += reply.outcomes.len() as u64;
-                        if !reply.outcomes.is_empty() {
+                        if ran && std::mem::take(&mut at.is_behind) {
+                            (at.ops_done, at.in_transaction) = (reply.ops_done, reply.in_transaction);
+                        } else if !reply.outcomes.is_empty() {
                             at.in_transaction = reply.in_transaction;
                         }
                         at.basis = reply.basis.unwrap_or(std::mem::take(&mut at.basis));
@@ -253,7 +282,7 @@ impl Shared {
             return Ok(None);
         };
         if !at.exists {
-            at.ops_done = 0;
+            (at.ops_done, at.is_behind) = (0, false);
         }
         at.epoch = epoch;
         let attach = Attach {
@@ -262,6 +291,8 @@ impl Shared {
             epoch,
             create: (!at.exists).then(|| at.basis.clone()),
             ops_done: at.ops_done,
+            is_resumable: self.is_resumable,
+            adopt: at.is_behind,
         };
         Ok(self.router.links.to(node, &address).await.map(|link| (link, Some(attach))))
     }

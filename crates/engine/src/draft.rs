@@ -1,0 +1,88 @@
+//! The pages that an open transaction has written: in memory, and on scratch disk once they are many.
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+
+use dunlin_storage::{CellPages, Error, PAGE_BYTES, Page, PageNumber, Snapshot, Turn, read_spilled};
+
+const MAX_PAGES_IN_MEMORY: usize = if cfg!(test) { 64 } else { (32 << 20) / PAGE_BYTES };
+
+pub(crate) struct Draft {
+    pub size_pages: u32,
+    /// Ahead of what has been spilled.
+    pages: BTreeMap<PageNumber, Page>,
+    file: Option<Arc<File>>,
+    /// For each page up to the last that is in `file`, whether it is.
+    is_spilled: Vec<bool>,
+    spilled_pages: usize,
+}
+
+impl Draft {
+    pub fn new(size_pages: u32) -> Self {
+        Self { size_pages, pages: BTreeMap::new(), file: None, is_spilled: Vec::new(), spilled_pages: 0 }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.pages.is_empty() && self.file.is_none()
+    }
+
+    /// A page that has been written again since it was spilled counts twice.
+    pub fn bytes(&self) -> u64 {
+        ((self.pages.len() + self.spilled_pages) * PAGE_BYTES) as u64
+    }
+
+    pub fn get(&self, number: PageNumber) -> io::Result<Option<Page>> {
+        match (self.pages.get(&number), &self.file) {
+            (None, Some(file)) if self.is_spilled.get(number as usize) == Some(&true) => {
+                read_spilled(file, number).map(Some)
+            }
+            (page, _) => Ok(page.cloned()),
+        }
+    }
+
+    pub fn put(&mut self, number: PageNumber, page: Page) -> io::Result<()> {
+        self.pages.insert(number, page);
+        self.size_pages = self.size_pages.max(number + 1);
+        if self.pages.len() > MAX_PAGES_IN_MEMORY { self.spill().map(drop) } else { Ok(()) }
+    }
+
+    pub fn truncate(&mut self, size_pages: u32) {
+        self.size_pages = size_pages;
+        self.pages.split_off(&size_pages);
+        self.is_spilled.truncate(size_pages as usize);
+    }
+
+    fn spill(&mut self) -> io::Result<Arc<File>> {
+        let file = match &self.file {
+            Some(file) => file,
+            None => self.file.insert(Arc::new(tempfile::tempfile()?)),
+        };
+        for (&number, page) in &self.pages {
+            file.write_all_at(&page[..], u64::from(number) * PAGE_BYTES as u64)?;
+            self.is_spilled.resize(self.is_spilled.len().max(number as usize + 1), false);
+            self.spilled_pages +=
+                usize::from(!std::mem::replace(&mut self.is_spilled[number as usize], true));
+        }
+        self.pages.clear();
+        Ok(file.clone())
+    }
+
+    /// `Fenced` means that a bulk commit is in doubt, or that the cell takes no more commits.
+    pub fn commit(mut self, cell: &CellPages, turn: &Turn, base: Snapshot) -> Result<Snapshot, Error> {
+        if self.file.is_none() {
+            return cell.commit(turn, base, self.pages, self.size_pages);
+        }
+        let file = self.spill()?;
+        let numbers =
+            (0..).zip(&self.is_spilled).filter(|(_, is_spilled)| **is_spilled).map(|(number, _)| number);
+        dunlin_proto::threads::block_on(cell.commit_bulk(turn, base, (file, numbers), self.size_pages))
+            .unwrap_or_else(|| Err(Error::Fenced("a large commit needs threads".into())))
+    }
+
+    pub fn is_bulk(&self) -> bool {
+        self.file.is_some()
+    }
+}

@@ -1,0 +1,97 @@
+//! Import and export: between the files that people have and a cell.
+//!
+//! This crate is a client like any other, and knows of a cell only a PostgreSQL connection. A SQLite file is put
+//! into a cell's form by [`database`], and travels [`whole`]. Anything else is [`text`]: a [`script`] or a [`table`].
+//! Work on local files blocks the calling thread.
+
+mod database;
+mod script;
+mod table;
+pub mod text;
+mod whole;
+
+use std::fs::File;
+use std::io::{Read, Seek};
+use std::path::Path;
+
+use anyhow::{Context, anyhow, bail, ensure};
+use serde::Serialize;
+pub use table::Layout;
+use tokio_postgres::Client;
+pub use whole::export;
+
+/// Gets what is being done, the bytes done so far, and their total or zero.
+pub type Progress<'a> = &'a dyn Fn(&'static str, u64, u64);
+
+#[derive(Default)]
+pub struct Options {
+    /// Makes the file a CSV, whatever its name.
+    pub table: Option<String>,
+    /// Discard what the cell has or, for a CSV, the table's rows.
+    pub replace: bool,
+    pub encoding: Option<String>,
+    pub layout: Layout,
+}
+
+#[derive(Debug, Serialize)]
+#[serde(tag = "kind", rename_all = "camelCase", rename_all_fields = "camelCase")]
+pub enum Imported {
+    Database { bytes: u64 },
+    Script { statements: u64 },
+    Table { table: String, rows: u64, header_line: u64 },
+}
+
+/// All or nothing. After an error the connection may be in a failed transaction.
+pub async fn import(
+    client: &Client,
+    path: &Path,
+    options: &Options,
+    progress: Progress<'_>,
+) -> anyhow::Result<Imported> {
+    let mut file = File::open(path)?;
+    ensure!(!file.metadata()?.is_dir(), "it is a directory");
+    let mut spooled = None;
+    if !file.metadata()?.is_file() {
+        let copy = spooled.insert(tempfile::NamedTempFile::new()?);
+        std::io::copy(&mut file, copy)?;
+        file = copy.reopen()?;
+    }
+    let mut head = Vec::new();
+    (&file).take(16).read_to_end(&mut head)?;
+    file.rewind()?;
+    match head[..] {
+        [] => bail!("it is empty"),
+        [0x1f, 0x8b, ..] | [0x28, 0xb5, 0x2f, 0xfd, ..] | [b'P', b'K', 3, 4, ..] => {
+            bail!("it is compressed, or a workbook; unpack it, or save it as CSV")
+        }
+        [b'P', b'G', b'D', b'M', b'P', ..] => bail!("it is an archive of pg_dump; export each table as CSV"),
+        _ if head == b"SQLite format 3\0" => {
+            ensure!(options.table.is_none(), "it is a SQLite database, and --table is for a CSV");
+            whole::check_room(client, options.replace).await?;
+            let prepared = database::prepare(spooled.as_ref().map_or(path, |copy| copy.path()), progress)?;
+            return whole::upload(client, &prepared, options.replace, progress).await;
+        }
+        _ => progress("Reading", 0, 0),
+    }
+    let text = text::decode(file, options.encoding.as_deref())?;
+    let is_csv = path
+        .extension()
+        .is_some_and(|end| ["csv", "tsv", "psv"].iter().any(|known| end.eq_ignore_ascii_case(known)));
+    let stem = path.file_stem().filter(|_| is_csv).map(|stem| stem.to_string_lossy().into_owned());
+    match options.table.clone().or(stem) {
+        Some(name) => table::import(client, &text, name, options, progress).await,
+        None => script::import(client, &text, options.replace, progress).await,
+    }
+}
+
+/// The server's own words, without the driver's around them.
+pub fn explain(error: tokio_postgres::Error) -> anyhow::Error {
+    match error.as_db_error() {
+        Some(error) => anyhow!("{} (SQLSTATE {})", error.message(), error.code().code()),
+        None => error.into(),
+    }
+}
+
+async fn commit(client: &Client) -> anyhow::Result<()> {
+    client.batch_execute("COMMIT").await.map_err(explain).context("at the commit")
+}

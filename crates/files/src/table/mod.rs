@@ -1,0 +1,92 @@
+//! A CSV into one table. [`sheet`] finds its header and rows, and [`columns`] what their values mean.
+
+mod columns;
+mod sheet;
+#[cfg(test)]
+mod tests;
+
+use std::fs::File;
+use std::pin::pin;
+
+use anyhow::{Context, anyhow};
+use bytes::Bytes;
+use dunlin_sql::{quote_name, types};
+use futures::SinkExt;
+use tokio_postgres::Client;
+
+use self::columns::{Column, Declared};
+use self::sheet::Sheet;
+use crate::{Imported, Options, Progress, commit, explain};
+
+const CHUNK_BYTES: usize = 256 << 10;
+
+/// What is worked out from the file unless it is given.
+#[derive(Clone, Copy, Default)]
+pub struct Layout {
+    pub delimiter: Option<u8>,
+    /// Zero if there is no header.
+    pub header_line: Option<u64>,
+    pub decimal_mark: Option<char>,
+}
+
+pub(crate) async fn import(
+    client: &Client,
+    text: &File,
+    table: String,
+    options: &Options,
+    progress: Progress<'_>,
+) -> anyhow::Result<Imported> {
+    let sheet = Sheet::open(text, options.layout)?;
+    let listed = client
+        .query(
+            "SELECT name::text, type::text, \"notnull\"::boolean FROM pragma_table_info($1::text)",
+            &[&table],
+        )
+        .await;
+    let declared = |row: &tokio_postgres::Row| {
+        anyhow::Ok(Declared {
+            name: row.try_get(0)?,
+            ty: types::declared(row.try_get(1)?),
+            is_required: row.try_get(2)?,
+        })
+    };
+    let existing: Vec<Declared> = listed.map_err(explain)?.iter().map(declared).collect::<Result<_, _>>()?;
+    let columns = columns::survey(&sheet, &existing, options.layout.decimal_mark)?;
+
+    let name = quote_name(&table);
+    let list = |item: fn(&Column) -> String| columns.iter().map(item).collect::<Vec<_>>().join(", ");
+    let preparation = match (existing.is_empty(), options.replace) {
+        (true, _) => format!("CREATE TABLE {name} ({})", list(Column::definition)),
+        (false, true) => format!("DELETE FROM {name}"),
+        (false, false) => String::new(),
+    };
+    client.batch_execute(&format!("BEGIN IMMEDIATE; {preparation}")).await.map_err(explain)?;
+    let copy = format!("COPY {name} ({}) FROM STDIN CSV", list(|column| quote_name(&column.declared.name)));
+    let mut sink = pin!(client.copy_in(&copy).await.map_err(explain)?);
+    let (mut chunk, total) = (String::new(), text.metadata()?.len());
+    for row in sheet.rows()? {
+        let row = row?;
+        let fields: Vec<String> =
+            columns.iter().zip(&row.fields).map(|(column, field)| column.for_copy(field)).collect();
+        chunk.extend([&fields.join(","), "\n"]);
+        if chunk.len() >= CHUNK_BYTES {
+            sink.send(Bytes::from(std::mem::take(&mut chunk))).await.map_err(explain)?;
+            progress("Sending", row.end_byte, total);
+        }
+    }
+    sink.send(chunk.into()).await.map_err(explain)?;
+    let rows = sink.finish().await.map_err(|error| in_file(&sheet, explain(error)))?;
+    commit(client).await.context("no row was imported")?;
+    Ok(Imported::Table { table, rows, header_line: sheet.header_line })
+}
+
+/// The gateway counts the rows that it was sent, which are not the file's lines.
+fn in_file(sheet: &Sheet<'_>, error: anyhow::Error) -> anyhow::Error {
+    let message = error.to_string();
+    let located = || {
+        let (number, rest) = message.strip_prefix("COPY line ")?.split_once(':')?;
+        let row = sheet.rows().ok()?.nth(number.parse::<usize>().ok()?.checked_sub(1)?)?.ok()?;
+        Some(anyhow!("line {}:{rest}", row.line))
+    };
+    located().unwrap_or(error)
+}

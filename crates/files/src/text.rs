@@ -1,0 +1,120 @@
+//! Text as editors and spreadsheets save it, made into UTF-8 with line feeds.
+
+use std::fs::File;
+use std::io::{BufRead, BufReader, BufWriter, Read, Seek, Write};
+
+use anyhow::{Context, bail, ensure};
+use encoding_rs::{DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE};
+
+const CHUNK_BYTES: usize = 64 << 10;
+
+/// Returns a temporary file, at its start. `label` names the encoding of a file that does not mark its own. A
+/// legacy code page cannot be told from another, so none is guessed.
+pub fn decode(mut input: impl Read, label: Option<&str>) -> anyhow::Result<File> {
+    let mut head = Vec::new();
+    input.by_ref().take(4).read_to_end(&mut head)?;
+    let encoding = match (&head[..], label) {
+        ([0xff, 0xfe, 0, 0] | [0, 0, ..], _) => bail!("it is not text, or is UTF-32; save it as UTF-8"),
+        (_, Some(label)) => Encoding::for_label(label.as_bytes())
+            .with_context(|| format!("there is no encoding named {label}"))?,
+        ([_, 0, ..], _) => UTF_16LE,
+        ([0, ..], _) => UTF_16BE,
+        _ => UTF_8,
+    };
+    let mut input = BufReader::with_capacity(CHUNK_BYTES, head.chain(input));
+    let (mut decoder, mut text) = (encoding.new_decoder(), String::with_capacity(CHUNK_BYTES));
+    let (mut out, mut breaks) = (tempfile::tempfile()?, Breaks::default());
+    loop {
+        let bytes = input.fill_buf()?;
+        let is_last = bytes.is_empty();
+        let (result, read) = decoder.decode_to_string_without_replacement(bytes, &mut text, is_last);
+        input.consume(read);
+        let sound = text.split('\0').next().unwrap_or_default();
+        sound.bytes().for_each(|byte| breaks.count(byte));
+        let line = 1 + breaks.feeds.max(breaks.returns);
+        ensure!(
+            sound.len() == text.len(),
+            "line {line} has a NUL byte, so this is neither text nor a SQLite database"
+        );
+        ensure!(
+            !matches!(result, DecoderResult::Malformed(..)),
+            "line {line} is not {}; name its encoding, as with --encoding windows-1252",
+            decoder.encoding().name()
+        );
+        out.write_all(text.as_bytes())?;
+        text.clear();
+        if is_last {
+            out.rewind()?;
+            return Ok(breaks.normalize(out)?);
+        }
+    }
+}
+
+#[derive(Default)]
+struct Breaks {
+    feeds: u64,
+    returns: u64,
+    pairs: u64,
+    last: u8,
+}
+
+impl Breaks {
+    fn count(&mut self, byte: u8) {
+        self.feeds += u64::from(byte == b'\n');
+        self.returns += u64::from(byte == b'\r');
+        self.pairs += u64::from([self.last, byte] == *b"\r\n");
+        self.last = byte;
+    }
+
+    /// Where some lines end in a bare line feed, a carriage return may be data, and stays.
+    fn normalize(&self, file: File) -> std::io::Result<File> {
+        if self.returns == 0 || self.pairs < self.feeds {
+            return Ok(file);
+        }
+        let mut out = BufWriter::new(tempfile::tempfile()?);
+        let mut bytes = BufReader::new(file).bytes().peekable();
+        while let Some(byte) = bytes.next() {
+            match byte? {
+                b'\r' if self.feeds == 0 => out.write_all(b"\n")?,
+                b'\r' if matches!(bytes.peek(), Some(Ok(b'\n'))) => {}
+                byte => out.write_all(&[byte])?,
+            }
+        }
+        out.rewind()?;
+        Ok(out.into_inner()?)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn read(bytes: &[u8], label: Option<&str>) -> String {
+        decode(bytes, label)
+            .map_or_else(|error| error.to_string(), |file| std::io::read_to_string(file).unwrap())
+    }
+
+    #[test]
+    fn every_marked_form_reads_as_the_clean_one() {
+        let clean = "Kraków 🦆\n".repeat(20_000);
+        for text in [
+            clean.clone(),
+            format!("\u{feff}{clean}"),
+            clean.replace('\n', "\r\n"),
+            clean.replace('\n', "\r"),
+        ] {
+            let utf16 = |unit: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(unit).collect::<Vec<_>>();
+            for bytes in [text.clone().into_bytes(), utf16(u16::to_le_bytes), utf16(u16::to_be_bytes)] {
+                assert!(read(&bytes, None) == clean, "{:?}", &bytes[..20]);
+            }
+        }
+        assert_eq!(read(b"'a\r\nb'\n", None), "'a\r\nb'\n");
+    }
+
+    #[test]
+    fn a_code_page_is_never_guessed() {
+        assert!(read(b"a\r\nKrak\xf3w", None).starts_with("line 2 is not UTF-8"));
+        assert_eq!(read(b"Krak\xf3w", Some("latin1")), "Kraków");
+        assert!(read(b"abc\n\n\0", None).starts_with("line 3 has a NUL"));
+    }
+}

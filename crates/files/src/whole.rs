@@ -1,0 +1,92 @@
+//! A whole database, to and from a cell, by `COPY *`.
+
+use std::fs::File;
+use std::io::{Read, Write};
+use std::path::Path;
+use std::pin::pin;
+
+use anyhow::{Context, ensure};
+use bytes::Bytes;
+use futures::{SinkExt, TryStreamExt};
+use tokio_postgres::Client;
+
+use crate::database::{Scratch, beside};
+use crate::{Imported, Progress, explain};
+
+const CHUNK_BYTES: u64 = 1 << 20;
+
+pub(crate) async fn is_empty(client: &Client) -> anyhow::Result<bool> {
+    Ok(client.query("SELECT 1 FROM sqlite_schema LIMIT 1", &[]).await.map_err(explain)?.is_empty())
+}
+
+/// The node has the last word. This only spares a long wait for it.
+pub(crate) async fn check_room(client: &Client, replace: bool) -> anyhow::Result<()> {
+    ensure!(
+        replace || is_empty(client).await?,
+        "the cell already has tables; pass --replace to discard them"
+    );
+    Ok(())
+}
+
+pub(crate) async fn upload(
+    client: &Client,
+    database: &Scratch,
+    replace: bool,
+    progress: Progress<'_>,
+) -> anyhow::Result<Imported> {
+    let file = File::open(database.path())?;
+    let (total, mut bytes) = (file.metadata()?.len(), 0);
+    let statement = if replace { "COPY * FROM STDIN (REPLACE)" } else { "COPY * FROM STDIN" };
+    let mut sink = pin!(client.copy_in(statement).await.map_err(explain)?);
+    loop {
+        let mut chunk = Vec::with_capacity(CHUNK_BYTES as usize);
+        if (&file).take(CHUNK_BYTES).read_to_end(&mut chunk)? == 0 {
+            progress("Committing", bytes, total);
+            sink.finish().await.map_err(explain)?;
+            return Ok(Imported::Database { bytes });
+        }
+        bytes += chunk.len() as u64;
+        sink.send(Bytes::from(chunk)).await.map_err(explain)?;
+        progress("Sending", bytes, total);
+    }
+}
+
+/// Writes one snapshot of the cell as a SQLite file, and returns its size. A file that is there already is replaced
+/// only by a complete one.
+pub async fn export(client: &Client, path: &Path, progress: Progress<'_>) -> anyhow::Result<u64> {
+    if path.metadata().is_ok_and(|found| !found.is_file()) {
+        return download(client, &File::options().write(true).open(path)?, progress).await;
+    }
+    let path = &path.canonicalize().or_else(|_| std::path::absolute(path))?;
+    for log in ["-wal", "-journal"].map(|suffix| beside(path, suffix)) {
+        ensure!(
+            !log.exists(),
+            "SQLite would apply {} to the new file; remove it, or choose another name",
+            log.display()
+        );
+    }
+    let folder = path.parent().context("it names no file")?;
+    ensure!(folder.is_dir(), "there is no directory {}", folder.display());
+    let partial = tempfile::NamedTempFile::new_in(folder)?;
+    let bytes = download(client, partial.as_file(), progress).await?;
+    partial.as_file().sync_all()?;
+    partial.persist(path)?;
+    File::open(folder)?.sync_all()?;
+    Ok(bytes)
+}
+
+async fn download(client: &Client, mut file: &File, progress: Progress<'_>) -> anyhow::Result<u64> {
+    let pages: i64 = client
+        .query_one("SELECT page_count::int8 FROM pragma_page_count", &[])
+        .await
+        .map_err(explain)?
+        .try_get(0)?;
+    let mut chunks = pin!(client.copy_out("COPY * TO STDOUT").await.map_err(explain)?);
+    let mut bytes = 0;
+    while let Some(chunk) = chunks.try_next().await.map_err(explain)? {
+        file.write_all(&chunk)?;
+        bytes += chunk.len() as u64;
+        progress("Receiving", bytes, bytes.max(pages as u64 * crate::database::PAGE_BYTES));
+    }
+    Ok(bytes)
+}

@@ -1,0 +1,26 @@
+//! SQL text and SQL types. SQLite types values and not columns, and its clients expect more.
+//!
+//! [`lexer`] finds tokens and statements. [`types`] reads declared types, [`infer`] works out those of
+//! expressions and parameters, and [`convert`] gives each type one stored form. This crate knows no engine
+//! and no client protocol.
+
+pub mod convert;
+mod functions;
+pub mod infer;
+#[cfg(test)]
+mod infer_tests;
+pub mod lexer;
+pub mod temporal;
+pub mod types;
+
+pub use dunlin_proto::v1::SqlType;
+
+/// `name` as an identifier.
+pub fn quote_name(name: &str) -> String {
+    format!("\"{}\"", name.replace('"', "\"\""))
+}
+
+/// `text` as a string literal.
+pub fn quote_text(text: &str) -> String {
+    format!("'{}'", text.replace('\'', "''"))
+}

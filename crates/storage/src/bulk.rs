@@ -1,0 +1,94 @@
+//! Writes and reads that are too large for memory, and so go past the log and the cache.
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use crate::error::{Error, Result, blocking};
+use crate::generation::{Generation, Snapshot};
+use crate::layer::{Compressed, Layer, MAX_LAYER_PAGES};
+use crate::page::{PAGE_BYTES, Page, PageNumber};
+use crate::pages::{CellPages, Turn};
+use crate::run::{Location, Run};
+
+/// The page of a scratch file in which each lies at its own offset.
+pub fn read_spilled(file: &File, number: PageNumber) -> std::io::Result<Page> {
+    let mut page = [0; PAGE_BYTES];
+    file.read_exact_at(&mut page, u64::from(number) * PAGE_BYTES as u64)?;
+    Ok(Arc::new(page))
+}
+
+impl CellPages {
+    /// Like [`Self::commit`], for pages of a scratch file, whose `numbers` are in order. They become layers, and
+    /// the manifest that names those is the commit. It is durable on return. `Fenced` leaves it in doubt.
+    pub async fn commit_bulk(
+        &self,
+        _turn: &Turn,
+        base: Snapshot,
+        (file, mut numbers): (Arc<File>, impl Iterator<Item = PageNumber>),
+        size_pages: u32,
+    ) -> Result<Snapshot> {
+        self.bulk_commit_waits.store(true, Relaxed);
+        let mut chain = self.chain.lock().await;
+        self.bulk_commit_waits.store(false, Relaxed);
+        if self.state.lock().released || self.version() != base.version() {
+            return Err(self.released());
+        }
+        self.write_checkpoint(&mut chain, true).await?;
+
+        let mut run = Run { layers: Vec::new(), older_limit_pages: base.size_pages().min(size_pages) };
+        while let chunk @ [_, ..] = &numbers.by_ref().take(MAX_LAYER_PAGES).collect::<Vec<_>>()[..] {
+            let (file, chunk) = (file.clone(), chunk.to_vec());
+            let read = move |number| Ok((number, Compressed::new(&read_spilled(&file, number)?)));
+            let pages = blocking(move || chunk.into_iter().map(read).collect()).await?;
+            run.layers
+                .push(Layer::write(&self.node.store, self.cell, self.epoch, move || pages).await?.into());
+        }
+
+        let (version, mut runs) = (base.version().next(), self.snapshot().0.generation.runs.clone());
+        runs.0.insert(0, run);
+        let written = chain.update(&self.node.store, self.epoch, |manifest| {
+            (manifest.version, manifest.size_pages, manifest.runs) = (version, size_pages, runs.to_meta());
+        });
+        if let Err(error) = written.await {
+            // The manifest may land, so this node must never give its version to another commit.
+            let error = Error::Fenced(format!("a large commit of cell {} is in doubt: {error}", self.cell));
+            self.release();
+            self.node.log.end(error.clone());
+            return Err(error);
+        }
+
+        let generation = Generation::new(runs, self.node.changed_pages.clone());
+        let mut state = self.state.lock();
+        state.advance(Snapshot::new(generation, version, size_pages, size_pages));
+        state.smallest_size_pages = size_pages;
+        self.has_bulk_run.store(true, Relaxed);
+        Ok(state.head.clone())
+    }
+
+    /// Reads with one request for each layer, and leaves the cache as it is.
+    pub async fn read_bulk(&self, snapshot: &Snapshot, numbers: Range<PageNumber>) -> Result<Vec<Page>> {
+        let runs = &snapshot.0.generation.runs;
+        runs.load_indexes(&self.node.store).await?;
+        let (mut pages, mut stored) = (BTreeMap::new(), BTreeMap::<_, (&Layer, Range<usize>)>::new());
+        for number in numbers {
+            match runs.locate(number) {
+                Location::In(layer, place) if snapshot.above_layers(number).is_none() => {
+                    stored.entry(layer.meta.id).or_insert((layer, place..place)).1.end = place + 1
+                }
+                _ => _ = pages.insert(number, self.read(snapshot, number).await?),
+            }
+        }
+        for (layer, places) in stored.into_values() {
+            for (number, page) in layer.read(&self.node.store, places).await? {
+                if !pages.contains_key(&number) && runs.is_latest_in(layer, number) {
+                    pages.insert(number, page.expand()?);
+                }
+            }
+        }
+        Ok(pages.into_values().collect())
+    }
+}

@@ -1,0 +1,209 @@
+//! One Hrana stream: a session, with SQLite's own rules for transactions.
+
+use std::collections::BTreeMap;
+
+use dunlin_proto::sqlstate;
+use dunlin_proto::transport::MAX_VALUE_BYTES;
+use dunlin_proto::v1::{Empty, Execute, Failure, Fetch, Op, Outcome, op};
+use dunlin_sql::lexer::{self, Token};
+
+use super::Tenant;
+use super::messages::{DescribeParam, DescribeResult, Stmt, StoreSql, violation};
+use crate::Gateway;
+use crate::session::{Session, Suspended};
+
+const MAX_STORED_TEXTS: usize = 1000;
+const MAX_STORED_BYTES: usize = 4 << 20;
+/// SQLite's limit.
+const MAX_ARGUMENTS: usize = 32_766;
+
+/// What `store_sql` has been given.
+#[derive(Clone, PartialEq, prost::Message)]
+pub(super) struct StoredSql {
+    #[prost(btree_map = "int32, string", tag = "1")]
+    texts: BTreeMap<i32, String>,
+}
+
+impl StoredSql {
+    pub fn store(&mut self, StoreSql { sql_id, sql }: StoreSql) -> Result<(), Failure> {
+        if self.texts.len() >= MAX_STORED_TEXTS
+            || self.texts.values().map(String::len).sum::<usize>() + sql.len() > MAX_STORED_BYTES
+        {
+            let message = format!(
+                "at most {MAX_STORED_TEXTS} SQL texts can be stored, of {} MiB in all",
+                MAX_STORED_BYTES >> 20
+            );
+            return Err(Failure::new(sqlstate::PROGRAM_LIMIT_EXCEEDED, message));
+        }
+        if self.texts.contains_key(&sql_id) {
+            return Err(violation(format!("SQL id {sql_id} is in use")));
+        }
+        self.texts.insert(sql_id, sql);
+        Ok(())
+    }
+
+    pub fn close(&mut self, sql_id: i32) {
+        self.texts.remove(&sql_id);
+    }
+
+    pub fn text(&self, sql: Option<String>, sql_id: Option<i32>) -> Result<String, Failure> {
+        match (sql, sql_id) {
+            (Some(sql), None) => Ok(sql),
+            (None, Some(id)) => self
+                .texts
+                .get(&id)
+                .cloned()
+                .ok_or_else(|| violation(format!("no SQL is stored under id {id}"))),
+            _ => Err(violation("exactly one of sql and sql_id must be given")),
+        }
+    }
+
+    /// Puts in each statement's text, which may be closed before the statement runs.
+    pub fn resolve<'a>(&self, statements: impl IntoIterator<Item = &'a mut Stmt>) -> Result<(), Failure> {
+        let mut bytes = 0;
+        for statement in statements {
+            let text = self.text(statement.sql.take(), statement.sql_id.take())?;
+            bytes += statement.sql.insert(text).len();
+            if bytes > MAX_VALUE_BYTES || statement.args.len() + statement.named_args.len() > MAX_ARGUMENTS {
+                return Err(Failure::new(
+                    sqlstate::PROGRAM_LIMIT_EXCEEDED,
+                    "there is too much SQL, or a statement has too many arguments",
+                ));
+            }
+        }
+        Ok(())
+    }
+}
+
+/// What the gateway knows of a transaction, and the node does not.
+#[derive(Clone, Copy, PartialEq, prost::Message)]
+pub(super) struct Mode {
+    #[prost(bool, tag = "1")]
+    pub is_read_only: bool,
+    /// It was rolled back in a way that SQLite's never are. Its client's next statements must not run on their own.
+    #[prost(bool, tag = "2")]
+    pub is_aborted: bool,
+}
+
+pub(super) struct Stream {
+    pub session: Session,
+    pub mode: Mode,
+}
+
+fn first_word(sql: &str) -> Token<'_> {
+    lexer::tokens(sql).find(|token| token.text != ";").unwrap_or(Token { text: "", start: 0 })
+}
+
+pub(super) fn may_begin(sql: &str) -> bool {
+    first_word(sql).is_any(&["begin", "savepoint"])
+}
+
+impl Stream {
+    pub fn new(gateway: &Gateway, tenant: &Tenant, from: Suspended, mode: Mode, is_resumable: bool) -> Self {
+        Self {
+            session: Session::new(gateway.router.clone(), tenant.name.clone(), tenant.id, from, is_resumable),
+            mode,
+        }
+    }
+
+    /// Asks the node how far the session has come.
+    pub async fn catch_up(&mut self) -> Result<(), Failure> {
+        let failure = self.session.run(&[], false).await?.pop().and_then(|outcome| outcome.failure);
+        failure.map_or(Ok(()), Err)
+    }
+
+    pub async fn is_autocommit(&self) -> bool {
+        !self.mode.is_aborted && !self.session.in_transaction().await
+    }
+
+    async fn call(&mut self, kind: op::Kind, may_commit: bool) -> Result<Outcome, Failure> {
+        let was_open = self.session.in_transaction().await;
+        let mut outcome =
+            self.session.run(&[Op { kind: Some(kind) }], may_commit).await?.pop().unwrap_or_default();
+        let is_open = self.session.in_transaction().await;
+        self.mode.is_read_only &= is_open;
+        let Some(failure) = outcome.failure.take() else { return Ok(outcome) };
+        self.mode.is_aborted |= was_open && !is_open && !may_commit && !failure.sqlstate.starts_with("23");
+        Err(failure)
+    }
+
+    /// Also returns whether the statement could commit, which its further rows then could too.
+    pub async fn begin(&mut self, statement: Stmt) -> Result<(Outcome, bool), Failure> {
+        let mut sql = statement.sql.unwrap_or_default();
+        let word = first_word(&sql);
+        let is_rollback = word.is("rollback") && !lexer::tokens(&sql).any(|token| token.is("to"));
+        if self.mode.is_aborted {
+            self.mode.is_aborted = !is_rollback && !word.is_any(&["commit", "end"]);
+            let aborted = Failure::new(
+                sqlstate::IN_FAILED_SQL_TRANSACTION,
+                "the transaction was rolled back; end it with ROLLBACK",
+            );
+            return if is_rollback { Ok((Outcome::default(), false)) } else { Err(aborted) };
+        }
+        let may_commit = match self.session.in_transaction().await {
+            // This kind also succeeds if the transaction has been lost meanwhile.
+            true if is_rollback => return Ok((self.call(op::Kind::Rollback(Empty {}), false).await?, false)),
+            true => word.is_any(&["commit", "end", "release"]),
+            false => !word.is_any(&["select", "values", "explain", "begin", "savepoint"]),
+        };
+        // An extension of libSQL's.
+        let begins_reading = word.is("begin") && lexer::tokens(&sql).any(|token| token.is("readonly"));
+        if begins_reading {
+            sql = "BEGIN".into();
+        }
+        let mut args = Vec::new();
+        statement
+            .args
+            .iter()
+            .chain(statement.named_args.iter().map(|arg| &arg.value))
+            .for_each(|value| value.borrowed().pack(&mut args));
+        let execute = Execute {
+            sql,
+            args: args.into(),
+            is_native: true,
+            arg_names: statement.named_args.into_iter().map(|arg| arg.name).collect(),
+            is_read_only: self.mode.is_read_only,
+            ..Execute::default()
+        };
+        let outcome = self.call(op::Kind::Execute(execute), may_commit).await?;
+        self.mode.is_read_only |= begins_reading;
+        Ok((outcome, may_commit))
+    }
+
+    pub async fn fetch(&mut self, may_commit: bool) -> Result<Outcome, Failure> {
+        self.call(op::Kind::Fetch(Fetch::default()), may_commit).await
+    }
+
+    /// Ends a half-read statement, which outside a transaction then has no effect.
+    pub async fn abandon(&mut self) {
+        let is_open = self.session.in_transaction().await;
+        let _ = self
+            .call(if is_open { op::Kind::CloseCursor(0) } else { op::Kind::Rollback(Empty {}) }, false)
+            .await;
+    }
+
+    pub async fn sequence(&mut self, script: &str) -> Result<(), Failure> {
+        for sql in lexer::split(script).statements {
+            let (mut outcome, may_commit) =
+                self.begin(Stmt { sql: Some(sql.into()), ..Stmt::default() }).await?;
+            while outcome.more {
+                outcome = self.fetch(may_commit).await?;
+            }
+        }
+        Ok(())
+    }
+
+    pub async fn describe(&mut self, sql: String) -> Result<DescribeResult, Failure> {
+        let is_explain = first_word(&sql).is("explain");
+        let outcome = self
+            .call(op::Kind::Describe(Execute { sql, is_native: true, ..Execute::default() }), false)
+            .await?;
+        let parameter = |name: String| DescribeParam { name: Some(name).filter(|name| !name.is_empty()) };
+        Ok(DescribeResult {
+            params: outcome.parameter_names.into_iter().map(parameter).collect(),
+            cols: outcome.columns.into_iter().map(Into::into).collect(),
+            is_explain,
+            is_readonly: outcome.is_read_only,
+        })
+    }
+}

@@ -1,0 +1,96 @@
+//! What the planner takes, and what it gives the responder.
+
+use std::sync::Arc;
+
+use dunlin_proto::v1::{self, Failure, op};
+use pgwire::messages::extendedquery::{Bind, Parse};
+
+use super::prepared::{Portal, Prepared};
+use super::statement::Kind;
+
+/// A client's message, or one statement of a simple query.
+pub(super) enum Command {
+    Simple(String),
+    Parse(Parse),
+    Bind(Bind),
+    DescribeStatement(String),
+    DescribePortal(String),
+    Execute {
+        portal: String,
+        max_rows: u32,
+    },
+    CloseStatement(String),
+    ClosePortal(String),
+    Invalid(Failure),
+    /// Also the end of a simple query.
+    Sync,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(super) enum Transaction {
+    #[default]
+    None,
+    /// Several statements up to a Sync, which commit together.
+    Implicit,
+    Explicit {
+        read_only: bool,
+    },
+    Failed {
+        read_only: bool,
+    },
+}
+
+/// A name, and the statement that it had.
+pub(super) type Undo = (String, Option<Arc<Prepared>>);
+
+pub(super) struct Step {
+    pub op: Option<op::Kind>,
+    pub answer: Answer,
+    pub may_commit: bool,
+    /// The state that a failure of this step starts from.
+    pub before: Transaction,
+    /// The statements that it replaced or removed.
+    pub undo: Vec<Undo>,
+}
+
+pub(super) enum Answer {
+    Nothing,
+    Parsed,
+    Bound,
+    Closed,
+    StatementDescription(Arc<Prepared>),
+    PortalDescription(Arc<Portal>),
+    Rows {
+        portal: Arc<Portal>,
+        describe: Describe,
+        max_rows: u32,
+    },
+    Tag(String),
+    /// A warning, and then a tag.
+    Futile(Failure, &'static str),
+    Fail(Failure),
+    Ready(Transaction),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Describe {
+    No,
+    Asked,
+    /// A simple query describes its rows, if it has any.
+    IfRows,
+}
+
+pub(super) fn sql(text: &str) -> Option<op::Kind> {
+    Some(op::Kind::Execute(v1::Execute { sql: text.to_owned(), ..Default::default() }))
+}
+
+impl Step {
+    pub fn may_change_what_follows(&self) -> bool {
+        match &self.answer {
+            Answer::Rows { portal, max_rows, .. } => {
+                *max_rows > 0 || self.op.is_none() || matches!(portal.prepared.kind, Kind::CopyIn(_))
+            }
+            answer => matches!(answer, Answer::Fail(_)),
+        }
+    }
+}
