@@ -52,6 +52,7 @@ pub(crate) struct Gateway {
     door: Door,
     connections: TaskTracker,
     claims: hrana::Claims,
+    responses: hrana::Responses,
     /// Connections are to end when they are between transactions.
     stopping: CancellationToken,
     /// Connections are to end now.
@@ -101,6 +102,7 @@ async fn serve(
         router,
         connections: TaskTracker::new(),
         claims: Default::default(),
+        responses: Default::default(),
         stopping: stop,
         out_of_patience: CancellationToken::new(),
     });

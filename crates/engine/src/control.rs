@@ -55,6 +55,10 @@ impl Control {
         self.committing.store(true, Relaxed);
     }
 
+    pub(crate) fn is_committing(&self) -> bool {
+        self.committing.load(Relaxed)
+    }
+
     pub fn can_be_preempted(&self) -> bool {
         self.is_restartable() && !self.replaying.load(Relaxed)
     }

@@ -7,7 +7,7 @@ use anyhow::{Context, ensure};
 use dunlin_sql::quote_name;
 use rusqlite::config::DbConfig;
 use rusqlite::types::Value;
-use rusqlite::{Connection, OpenFlags, params_from_iter};
+use rusqlite::{Connection, ErrorCode, OpenFlags, params_from_iter};
 use tempfile::TempDir;
 
 use crate::Progress;
@@ -45,7 +45,12 @@ pub(crate) fn beside(path: &Path, suffix: &str) -> PathBuf {
 pub(crate) fn prepare(path: &Path, progress: Progress<'_>) -> anyhow::Result<Scratch> {
     progress("Checking", 0, 0);
     let (path, copy, out) = (&path.canonicalize()?, Scratch::new()?, Scratch::new()?);
-    let source = open_in_place(path).or_else(|_| open_copy(path, &copy))?;
+    let source = open_in_place(path).or_else(|error| {
+        match error.downcast_ref().and_then(rusqlite::Error::sqlite_error_code) {
+            Some(ErrorCode::ReadOnly | ErrorCode::CannotOpen) => open_copy(path, &copy),
+            _ => Err(error),
+        }
+    })?;
     source.set_db_config(DbConfig::SQLITE_DBCONFIG_DEFENSIVE, true)?;
     source.execute_batch(
         "PRAGMA trusted_schema = OFF; PRAGMA cell_size_check = ON; PRAGMA ignore_check_constraints = ON",

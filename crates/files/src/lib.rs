@@ -14,7 +14,7 @@ use std::fs::File;
 use std::io::{Read, Seek};
 use std::path::Path;
 
-use anyhow::{Context, anyhow, bail, ensure};
+use anyhow::{anyhow, bail, ensure};
 use serde::Serialize;
 pub use table::Layout;
 use tokio_postgres::Client;
@@ -92,6 +92,13 @@ pub fn explain(error: tokio_postgres::Error) -> anyhow::Error {
     }
 }
 
+fn explain_commit(error: tokio_postgres::Error) -> anyhow::Error {
+    match error.as_db_error() {
+        Some(_) => explain(error),
+        None => explain(error).context("it is unknown whether the import committed"),
+    }
+}
+
 async fn commit(client: &Client) -> anyhow::Result<()> {
-    client.batch_execute("COMMIT").await.map_err(explain).context("at the commit")
+    client.batch_execute("COMMIT").await.map_err(explain_commit)
 }

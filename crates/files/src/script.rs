@@ -17,6 +17,7 @@ use crate::{Imported, Progress, commit, explain, whole};
 const READ_BYTES: usize = 256 << 10;
 /// Room for the largest value, in hex.
 const MAX_STATEMENT_BYTES: usize = 129 << 20;
+const MAX_LEADING_PRAGMAS: usize = 1000;
 const STATEMENTS_IN_FLIGHT: usize = 64;
 
 struct Statement {
@@ -28,6 +29,14 @@ impl Statement {
     fn begins(&self, words: &[&str]) -> bool {
         let mut found = tokens(&self.sql);
         words.iter().all(|word| found.next().is_some_and(|token| token.is(word)))
+    }
+
+    /// What it sets `PRAGMA foreign_keys` to.
+    fn foreign_keys(&self) -> Option<bool> {
+        let mut rest = tokens(&self.sql)
+            .take_while(|_| self.begins(&["pragma"]))
+            .skip_while(|token| !token.is("foreign_keys"));
+        Some(dunlin_sql::convert::boolean(&rest.nth(2)?.unquoted()) == Some(true))
     }
 
     /// Whether it has a place inside the import's own transaction.
@@ -181,13 +190,31 @@ async fn run(
         })
     };
     let (mut statements, mut count) = (statements.peekable(), 0);
-    // Inside a transaction it would do nothing.
-    while let Some(first) = statements
-        .next_if(|first| first.as_ref().is_ok_and(|first| first.begins(&["pragma", "foreign_keys"])))
+    // Inside a transaction `foreign_keys` does nothing, and a DROP TABLE that counts on it would cascade. So it goes
+    // first, or else is refused. Turning them on again, as scripts do at their end, harms nothing.
+    let mut settings = Vec::new();
+    while let Some(setting) =
+        statements.next_if(|first| first.as_ref().is_ok_and(|first| first.begins(&["pragma"])))
     {
-        execute(first).await?;
+        ensure!(settings.len() < MAX_LEADING_PRAGMAS, "the script begins with too many PRAGMAs");
+        settings.push(setting?);
+    }
+    let (early, settings): (Vec<_>, Vec<_>) =
+        settings.into_iter().partition(|setting| setting.foreign_keys().is_some());
+    let are_off = early.last().and_then(Statement::foreign_keys) == Some(false);
+    for setting in early {
+        execute(Ok(setting)).await?;
         count += 1;
     }
+    let statements = settings.into_iter().map(Ok).chain(statements).map(|statement| {
+        let statement = statement?;
+        ensure!(
+            are_off || statement.foreign_keys() != Some(false),
+            "line {}: an import is one transaction, so PRAGMA foreign_keys = OFF has to be at the top",
+            statement.line
+        );
+        Ok(statement)
+    });
     client.batch_execute("BEGIN IMMEDIATE").await.map_err(explain)?;
     let results = futures::stream::iter(statements).map(execute).buffered(STATEMENTS_IN_FLIGHT);
     let statements = results.try_fold(count, async |count, ()| Ok(count + 1)).await?;

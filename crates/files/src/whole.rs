@@ -42,7 +42,7 @@ pub(crate) async fn upload(
         let mut chunk = Vec::with_capacity(CHUNK_BYTES as usize);
         if (&file).take(CHUNK_BYTES).read_to_end(&mut chunk)? == 0 {
             progress("Committing", bytes, total);
-            sink.finish().await.map_err(explain)?;
+            sink.finish().await.map_err(crate::explain_commit)?;
             return Ok(Imported::Database { bytes });
         }
         bytes += chunk.len() as u64;
@@ -87,6 +87,12 @@ async fn download(client: &Client, mut file: &File, progress: Progress<'_>) -> a
         file.write_all(&chunk)?;
         bytes += chunk.len() as u64;
         progress("Receiving", bytes, bytes.max(pages as u64 * crate::database::PAGE_BYTES));
+    }
+    if bytes == 0 {
+        // A cell that was never written has no pages, and few tools take an empty file for a database.
+        let empty = Scratch::new()?;
+        empty.create()?;
+        return Ok(std::io::copy(&mut File::open(empty.path())?, &mut file)?);
     }
     Ok(bytes)
 }

@@ -80,6 +80,11 @@ async fn a_bad_file_is_refused_with_its_cause_and_changes_nothing() {
     assert_eq!(dunlin(&system, "import acme first.sql").await, "ran 1 statements");
     write(&system, "t.csv", "Prices\n\nP;D\n1.234,5;2024-02-29\n");
     assert!(dunlin(&system, "import acme t.csv").await.starts_with("imported 1 rows into t, skipping"));
+    sql(&client, "CREATE TABLE child (id REFERENCES t ON DELETE CASCADE); INSERT INTO child VALUES (1)")
+        .await;
+    assert!(dunlin(&system, "import acme t.csv --replace").await.contains("would be left"));
+    write(&system, "t.csv", "id,d,p\n1,2024-02-29,1234.5");
+    assert_eq!(dunlin(&system, "import acme t.csv --replace").await, "imported 1 rows into t");
     write(&system, "cities.csv", b"name,people\nKrak\xf3w,800000\n");
     dunlin(&system, "import acme cities.csv --encoding windows-1250").await;
 
@@ -97,6 +102,12 @@ async fn a_bad_file_is_refused_with_its_cause_and_changes_nothing() {
         (b"DELETE FROM t; -- \xf3".into(), "", "line 1 is not UTF-8"),
         ("d,p\n2024-01-01,1\n\n01/02/2024,2".into(), " --table t --replace", "line 4: column \"d\""),
         ("id\n5\n\n6\n5\n7".into(), " --table t", "line 5: UNIQUE constraint"),
+        ("id\n2".into(), " --table t --replace", "table child would be left"),
+        (
+            "SELECT 1;\nPRAGMA foreign_keys = OFF; DROP TABLE t".into(),
+            "",
+            "line 2: an import is one transaction",
+        ),
         ("id,q\n5,6".into(), " --table t", "has no column q"),
         ("id,q\n5,6".into(), "", "pass --table"),
         (Vec::new(), " --replace", "it is empty"),
@@ -105,7 +116,7 @@ async fn a_bad_file_is_refused_with_its_cause_and_changes_nothing() {
         let message = dunlin(&system, &format!("import acme bad{flags}")).await;
         assert!(message.contains("cannot import bad") && message.contains(cause), "{cause}: {message}");
     }
-    assert_eq!(sql(&client, "SELECT * FROM t, cities").await, "1 2024-02-29 1234.5 Kraków 800000");
+    assert_eq!(sql(&client, "SELECT * FROM t, cities, child").await, "1 2024-02-29 1234.5 Kraków 800000 1");
 
     // The node checks for itself, whatever the client was.
     let upload = format!("\\copy * FROM '{}' (REPLACE)", system.dir().join("bad").display());

@@ -150,6 +150,31 @@ async fn an_idle_stream_outlives_its_cells_sleep_and_the_whole_system() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn what_follows_a_lost_transaction_on_its_stream_does_not_commit_alone() {
+    let mut system = System::embedded(&[]).await;
+    let token = system.ask("cell create acme").await.unwrap()["authToken"].clone();
+    let (mut baton, mut kinds) = (Value::Null, String::new());
+    for statement in [
+        "CREATE TABLE t (n)",
+        "BEGIN",
+        "SAVEPOINT s",
+        "RELEASE s",
+        "INSERT INTO t VALUES (1)",
+        "ROLLBACK",
+        "SELECT * FROM t",
+    ] {
+        if statement.starts_with("RELEASE") {
+            system.restart(dunlin_rig::Signal::KILL).await.unwrap();
+        }
+        let url = system.ask("cell show acme").await.unwrap()["libsqlUrl"].clone();
+        let answer = hrana(url.as_str().unwrap(), token.as_str().unwrap(), &baton, statement, &[]).await;
+        kinds += &format!("{} ", answer["results"][0]["type"].as_str().unwrap());
+        baton = answer["baton"].clone();
+    }
+    assert_eq!(kinds, "ok ok ok error error ok ok ");
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn sql_reaches_no_file_and_no_secret_or_value_reaches_the_log_or_etcd() {
     let system = System::with_etcd(&[]).await;
     let cell = system.ask("cell create acme").await.unwrap();

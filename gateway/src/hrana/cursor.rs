@@ -2,18 +2,16 @@
 
 use std::collections::VecDeque;
 
-use dunlin_proto::transport::MAX_VALUE_BYTES;
 use dunlin_proto::v1::{Failure, Outcome};
 use dunlin_proto::{sqlstate, values};
 
+use super::bounds::Held;
 use super::messages::*;
 use super::stream::{self, Stream};
 
 /// What a value takes in memory besides its bytes, and a step besides its rows.
 const VALUE_BYTES: usize = size_of::<Value>();
 const STEP_BYTES: usize = 256;
-/// Of the results that one response holds.
-const MAX_RESPONSE_BYTES: usize = 2 * MAX_VALUE_BYTES;
 
 pub(super) struct Cursor {
     steps: VecDeque<BatchStep>,
@@ -29,6 +27,14 @@ struct Reading {
     width: usize,
     wants_rows: bool,
     may_commit: bool,
+    may_write: bool,
+}
+
+pub(super) fn too_large() -> Failure {
+    Failure::new(
+        sqlstate::PROGRAM_LIMIT_EXCEEDED,
+        "this cell's responses are too large; use LIMIT or a cursor",
+    )
 }
 
 impl Cursor {
@@ -61,18 +67,15 @@ impl Cursor {
 
     /// The entries from one exchange with the node. There may be none before the end.
     pub async fn advance(&mut self, stream: &mut Stream) -> Vec<Entry> {
-        self.advance_within(stream, usize::MAX).await
+        self.advance_within(stream, false).await
     }
 
-    /// Past `max_bytes`, a step fails unless it has finished, and so may have committed. A ROLLBACK still runs.
-    async fn advance_within(&mut self, stream: &mut Stream, max_bytes: usize) -> Vec<Entry> {
-        let too_large = || {
-            Failure::new(sqlstate::PROGRAM_LIMIT_EXCEEDED, "the response is too large; use LIMIT or a cursor")
-        };
-        let (is_over, mut entries) = (self.bytes > max_bytes, Vec::new());
+    /// With `is_over`, a step fails unless it has finished, and so may have committed. A ROLLBACK still runs.
+    async fn advance_within(&mut self, stream: &mut Stream, is_over: bool) -> Vec<Entry> {
+        let mut entries = Vec::new();
         let read = match self.reading.take() {
-            Some(_) if is_over => {
-                stream.abandon().await;
+            Some(reading) if is_over => {
+                stream.abandon(reading.may_write).await;
                 Err(too_large())
             }
             Some(reading) => stream.fetch(reading.may_commit).await.map(|outcome| (outcome, reading)),
@@ -85,13 +88,14 @@ impl Cursor {
                     return entries;
                 }
                 let wants_rows = stmt.want_rows.unwrap_or(true);
+                let may_write = stream::may_write(stmt.sql.as_deref().unwrap_or_default());
                 let is_refused =
                     is_over && !stmt.sql.as_ref().is_some_and(|sql| sql.eq_ignore_ascii_case("rollback"));
                 let begun = if is_refused { Err(too_large()) } else { stream.begin(stmt).await };
                 begun.map(|(mut outcome, may_commit)| {
                     let cols: Vec<Col> = outcome.columns.drain(..).map(Into::into).collect();
                     self.bytes += cols.iter().map(|col| size_of::<Col>() + col.name.len()).sum::<usize>();
-                    let reading = Reading { width: cols.len(), wants_rows, may_commit };
+                    let reading = Reading { width: cols.len(), wants_rows, may_commit, may_write };
                     entries.push(Entry::StepBegin(StepBegin { step: self.results.len() as u32 - 1, cols }));
                     (outcome, reading)
                 })
@@ -103,7 +107,9 @@ impl Cursor {
         match read {
             Ok((outcome, reading)) => self.add_rows(&outcome, reading, &mut entries),
             Err(failure) => {
-                entries.push(Entry::StepError(StepError { step: step as u32, error: failure.into() }))
+                let error = Error::from(failure);
+                self.bytes += error.message.len();
+                entries.push(Entry::StepError(StepError { step: step as u32, error }))
             }
         }
         entries
@@ -130,19 +136,17 @@ impl Cursor {
     /// Leaves the steps that remain.
     pub async fn close(self, stream: &mut Stream) {
         if self.reading.is_some() {
-            stream.abandon().await;
+            stream.abandon(false).await;
         }
     }
 }
 
 impl Stream {
-    /// `response_bytes` counts what the response holds already.
-    pub async fn batch(&mut self, batch: Batch, response_bytes: &mut usize) -> BatchResult {
+    pub async fn batch(&mut self, batch: Batch, held: &mut Held) -> BatchResult {
         let mut result = BatchResult { steps: batch.steps.len() as u32, ..BatchResult::default() };
-        let (mut cursor, mut step, mut current) =
-            (Cursor { bytes: *response_bytes, ..Cursor::new(batch) }, 0, StmtResult::default());
+        let (mut cursor, mut step, mut current) = (Cursor::new(batch), 0, StmtResult::default());
         while !cursor.is_done() {
-            for entry in cursor.advance_within(self, MAX_RESPONSE_BYTES).await {
+            for entry in cursor.advance_within(self, held.is_over()).await {
                 match entry {
                     Entry::StepBegin(begin) => {
                         (step, current) =
@@ -162,14 +166,13 @@ impl Stream {
                     Entry::StepError(StepError { step, error }) => _ = result.step_errors.insert(step, error),
                 }
             }
+            held.add(std::mem::take(&mut cursor.bytes));
         }
-        *response_bytes = cursor.bytes;
         result
     }
 
-    pub async fn execute(&mut self, stmt: Stmt, response_bytes: &mut usize) -> Result<StmtResult, Error> {
-        let mut result =
-            self.batch(Batch { steps: vec![BatchStep { condition: None, stmt }] }, response_bytes).await;
+    pub async fn execute(&mut self, stmt: Stmt, held: &mut Held) -> Result<StmtResult, Error> {
+        let mut result = self.batch(Batch { steps: vec![BatchStep { condition: None, stmt }] }, held).await;
         result.step_results.remove(&0).ok_or_else(|| result.step_errors.remove(&0).unwrap_or_default())
     }
 }

@@ -11,6 +11,7 @@ use prost::{Message, Oneof};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use super::bounds::{MAX_FIELDS, Rationed, json_fields};
 use super::json;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -21,10 +22,23 @@ pub(super) enum Encoding {
 
 impl Encoding {
     pub fn decode<T: Message + Default + DeserializeOwned>(self, bytes: &[u8]) -> Result<T, Failure> {
-        let decoded = match self {
-            Self::Json => serde_json::from_slice(bytes).map_err(|error| error.to_string()),
-            Self::Protobuf => T::decode(bytes).map_err(|error| error.to_string()),
+        let too_many = || {
+            Failure::new(
+                sqlstate::PROGRAM_LIMIT_EXCEEDED,
+                format!("a message may have at most {MAX_FIELDS} fields"),
+            )
         };
+        let mut rationed = Rationed::new(bytes);
+        let decoded = match self {
+            Self::Json if bytes.len() > MAX_FIELDS && json_fields(bytes) > MAX_FIELDS => {
+                return Err(too_many());
+            }
+            Self::Json => serde_json::from_slice(bytes).map_err(|error| error.to_string()),
+            Self::Protobuf => T::decode(&mut rationed).map_err(|error| error.to_string()),
+        };
+        if rationed.is_spent() {
+            return Err(too_many());
+        }
         decoded.map_err(|why| violation(format!("the message is malformed: {why}")))
     }
 

@@ -4,6 +4,7 @@
 //! stream's state travels in its [`baton`], so that any gateway can take its next request.
 
 mod baton;
+mod bounds;
 mod cursor;
 mod http;
 mod json;
@@ -19,6 +20,7 @@ use std::time::Duration;
 use axum::Extension;
 use axum::middleware::AddExtension;
 pub(crate) use baton::Claims;
+pub(crate) use bounds::Responses;
 use dunlin_catalog::token::{self, Digest};
 use dunlin_proto::transport::Io;
 use dunlin_proto::v1::Failure;

@@ -8,6 +8,7 @@ use dunlin_proto::v1::{Empty, Execute, Failure, Fetch, Op, Outcome, op};
 use dunlin_sql::lexer::{self, Token};
 
 use super::Tenant;
+use super::bounds::Held;
 use super::messages::{DescribeParam, DescribeResult, Stmt, StoreSql, violation};
 use crate::Gateway;
 use crate::session::{Session, Suspended};
@@ -98,6 +99,11 @@ pub(super) fn may_begin(sql: &str) -> bool {
     first_word(sql).is_any(&["begin", "savepoint"])
 }
 
+/// Of a statement that gives rows.
+pub(super) fn may_write(sql: &str) -> bool {
+    lexer::tokens(sql).any(|token| token.is("returning"))
+}
+
 impl Stream {
     pub fn new(gateway: &Gateway, tenant: &Tenant, from: Suspended, mode: Mode, is_resumable: bool) -> Self {
         Self {
@@ -109,7 +115,11 @@ impl Stream {
     /// Asks the node how far the session has come.
     pub async fn catch_up(&mut self) -> Result<(), Failure> {
         let failure = self.session.run(&[], false).await?.pop().and_then(|outcome| outcome.failure);
-        failure.map_or(Ok(()), Err)
+        self.mode.is_read_only &= self.session.in_transaction().await;
+        // The cursor's batch may have ended its transaction, so nothing can be said of that.
+        failure.map_or(Ok(()), |_| {
+            Err(Failure::new(sqlstate::CONNECTION_FAILURE, "the stream has expired; open a new one"))
+        })
     }
 
     pub async fn is_autocommit(&self) -> bool {
@@ -117,13 +127,14 @@ impl Stream {
     }
 
     async fn call(&mut self, kind: op::Kind, may_commit: bool) -> Result<Outcome, Failure> {
+        let is_commit = matches!(&kind, op::Kind::Execute(execute) if first_word(&execute.sql).is_any(&["commit", "end"]));
         let was_open = self.session.in_transaction().await;
         let mut outcome =
             self.session.run(&[Op { kind: Some(kind) }], may_commit).await?.pop().unwrap_or_default();
         let is_open = self.session.in_transaction().await;
         self.mode.is_read_only &= is_open;
         let Some(failure) = outcome.failure.take() else { return Ok(outcome) };
-        self.mode.is_aborted |= was_open && !is_open && !may_commit && !failure.sqlstate.starts_with("23");
+        self.mode.is_aborted |= was_open && !is_open && !is_commit && !failure.sqlstate.starts_with("23");
         Err(failure)
     }
 
@@ -174,12 +185,17 @@ impl Stream {
         self.call(op::Kind::Fetch(Fetch::default()), may_commit).await
     }
 
-    /// Ends a half-read statement, which outside a transaction then has no effect.
-    pub async fn abandon(&mut self) {
+    /// Ends a half-read statement, which outside a transaction then has no effect. Inside one its changes stay,
+    /// unless `must_undo` has the whole transaction aborted.
+    pub async fn abandon(&mut self, must_undo: bool) {
         let is_open = self.session.in_transaction().await;
         let _ = self
-            .call(if is_open { op::Kind::CloseCursor(0) } else { op::Kind::Rollback(Empty {}) }, false)
+            .call(
+                if is_open && !must_undo { op::Kind::CloseCursor(0) } else { op::Kind::Rollback(Empty {}) },
+                false,
+            )
             .await;
+        self.mode.is_aborted |= is_open && must_undo;
     }
 
     pub async fn sequence(&mut self, script: &str) -> Result<(), Failure> {
@@ -193,11 +209,18 @@ impl Stream {
         Ok(())
     }
 
-    pub async fn describe(&mut self, sql: String) -> Result<DescribeResult, Failure> {
+    pub async fn describe(&mut self, sql: String, held: &mut Held) -> Result<DescribeResult, Failure> {
+        if held.is_over() {
+            return Err(super::cursor::too_large());
+        }
         let is_explain = first_word(&sql).is("explain");
         let outcome = self
             .call(op::Kind::Describe(Execute { sql, is_native: true, ..Execute::default() }), false)
             .await?;
+        held.add(
+            prost::Message::encoded_len(&outcome)
+                + 64 * (outcome.columns.len() + outcome.parameter_names.len()),
+        );
         let parameter = |name: String| DescribeParam { name: Some(name).filter(|name| !name.is_empty()) };
         Ok(DescribeResult {
             params: outcome.parameter_names.into_iter().map(parameter).collect(),

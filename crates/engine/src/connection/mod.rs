@@ -338,7 +338,7 @@ impl Connection {
         match (error.code & 0xff, cause) {
             (rusqlite::ffi::SQLITE_BUSY, Some(Cause::NoTurn)) => Stop::NoTurn,
             (rusqlite::ffi::SQLITE_BUSY, Some(Cause::Stale)) => Stop::Stale,
-            _ if self.control.is_canceled() => failure::canceled().into(),
+            _ if self.control.is_canceled() && !self.control.is_committing() => failure::canceled().into(),
             (rusqlite::ffi::SQLITE_INTERRUPT, _) if self.control.is_preempted() => Stop::Preempted,
             _ => self.failure(error).into(),
         }

@@ -38,6 +38,8 @@ struct Evidence {
 struct Reading {
     has_failed: bool,
     has_fraction: bool,
+    /// An integer that a REAL column would round.
+    has_long_integer: bool,
     /// Grouped by dots or spaces, as addresses and telephone numbers are too.
     has_doubtful_groups: bool,
 }
@@ -79,6 +81,10 @@ impl Evidence {
             };
             reading.has_failed |= number.is_none() && mark == ',' && text.contains('.');
             reading.has_fraction |= is_fraction;
+            reading.has_long_integer |= number
+                .as_ref()
+                .and_then(|number| number.parse::<i64>().ok())
+                .is_some_and(|whole| whole.unsigned_abs() > 1 << 53);
             reading.has_doubtful_groups |=
                 text.contains(|c: char| c != mark && !c.is_ascii_alphanumeric() && !",-+−".contains(c));
         }
@@ -102,11 +108,20 @@ impl Evidence {
         })
     }
 
-    /// `known` is the mark that the user or the other columns give.
-    fn mark(&self, known: Option<usize>, delimiter: u8) -> anyhow::Result<Option<usize>> {
+    /// `given` is the user's mark, and `known` the one that other columns show.
+    fn mark(
+        &self,
+        given: Option<usize>,
+        known: Option<usize>,
+        delimiter: u8,
+    ) -> anyhow::Result<Option<usize>> {
+        if let Some(given) = given {
+            return Ok((!self.readings[given].has_failed).then_some(given));
+        }
         Ok(match (self.readings.map(|reading| reading.has_failed), &self.ambiguous) {
             ([true, true], _) => None,
-            ([true, false], _) => Some(1),
+            // Between commas, "1,2" is more often a list or a slip than a fraction.
+            ([true, false], _) => (delimiter != b',').then_some(1),
             ([false, false], Some(_)) if known.is_some() => known,
             ([false, false], Some((line, value))) if self.has_comma || delimiter == b';' => {
                 bail!(
@@ -120,6 +135,7 @@ impl Evidence {
     fn ty(&self, mark: Option<usize>) -> SqlType {
         match mark.map(|place| self.readings[place]) {
             _ if !self.has_values => SqlType::Text,
+            Some(Reading { has_fraction: true, has_long_integer: true, .. }) => SqlType::Text,
             Some(Reading { has_fraction: true, .. }) => SqlType::Float,
             Some(Reading { has_doubtful_groups: false, .. }) => SqlType::Int8,
             _ if !self.other_than_bool => SqlType::Bool,
@@ -179,9 +195,12 @@ pub(super) fn survey(
         }
     }
     let given = MARKS.iter().position(|mark| Some(*mark) == decimal_mark);
-    let known = given.or_else(|| evidence.iter().find_map(Evidence::proven_mark));
+    let known = evidence
+        .iter()
+        .filter_map(Evidence::proven_mark)
+        .find(|&place| MARKS[place] != char::from(sheet.delimiter));
     let column = |(mut declared, evidence): (Declared, &Evidence)| {
-        let mark = evidence.mark(known, sheet.delimiter)?;
+        let mark = evidence.mark(given, known, sheet.delimiter)?;
         if is_new {
             declared.ty = evidence.ty(mark);
         }

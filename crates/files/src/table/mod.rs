@@ -8,7 +8,7 @@ mod tests;
 use std::fs::File;
 use std::pin::pin;
 
-use anyhow::{Context, anyhow};
+use anyhow::{anyhow, bail};
 use bytes::Bytes;
 use dunlin_sql::{quote_name, types};
 use futures::SinkExt;
@@ -19,6 +19,7 @@ use self::sheet::Sheet;
 use crate::{Imported, Options, Progress, commit, explain};
 
 const CHUNK_BYTES: usize = 256 << 10;
+const ORPHAN: &str = "SELECT \"table\"::text FROM pragma_foreign_key_check WHERE lower($1::text) IN (lower(\"table\"), lower(parent)) LIMIT 1";
 
 /// What is worked out from the file unless it is given.
 #[derive(Clone, Copy, Default)]
@@ -60,6 +61,10 @@ pub(crate) async fn import(
         (false, true) => format!("DELETE FROM {name}"),
         (false, false) => String::new(),
     };
+    if options.replace {
+        // Otherwise the deletion would cascade to other tables. The keys are checked at the end.
+        client.batch_execute("PRAGMA foreign_keys = OFF").await.map_err(explain)?;
+    }
     client.batch_execute(&format!("BEGIN IMMEDIATE; {preparation}")).await.map_err(explain)?;
     let copy = format!("COPY {name} ({}) FROM STDIN CSV", list(|column| quote_name(&column.declared.name)));
     let mut sink = pin!(client.copy_in(&copy).await.map_err(explain)?);
@@ -76,7 +81,12 @@ pub(crate) async fn import(
     }
     sink.send(chunk.into()).await.map_err(explain)?;
     let rows = sink.finish().await.map_err(|error| in_file(&sheet, explain(error)))?;
-    commit(client).await.context("no row was imported")?;
+    if options.replace
+        && let Some(orphan) = client.query_opt(ORPHAN, &[&table]).await.map_err(explain)?
+    {
+        bail!("table {} would be left with a foreign key that matches no row", orphan.try_get::<_, &str>(0)?);
+    }
+    commit(client).await?;
     Ok(Imported::Table { table, rows, header_line: sheet.header_line })
 }
 

@@ -78,6 +78,10 @@ fn what_is_ambiguous_or_broken_is_refused_with_its_line() {
     }
     let layout = Layout { header_line: Some(0), decimal_mark: Some(','), ..Layout::default() };
     assert_eq!(read_with("x;1,234\ny;2", layout).unwrap(), "column1 TEXT,column2 REAL/x,1.234/y,2");
+    assert_eq!(
+        read("a,b\n\"1,2\",9007199254740993\n\"3,10\",1.5"),
+        "a TEXT,b TEXT/1,2,9007199254740993/3,10,1.5"
+    );
     assert_eq!(read("a;b\n0,5;1,234"), "a REAL,b REAL/0.5,1.234");
 }
 

@@ -22,6 +22,7 @@ use serde::de::DeserializeOwned;
 
 use self::bodies::{CursorRequest, Pipeline, Request, Response, Results};
 use super::baton::{Baton, Claim};
+use super::bounds::Held;
 use super::cursor::Cursor;
 use super::messages::*;
 use super::stream::{StoredSql, Stream};
@@ -79,6 +80,7 @@ struct Visit {
     stream: Stream,
     stored: StoredSql,
     key: hmac::Key,
+    held: Held,
     _claim: Claim,
 }
 
@@ -120,7 +122,7 @@ impl Visit {
         if is_behind {
             stream.catch_up().await?;
         }
-        Ok((Self { stream, stored, key, _claim: claim }, body))
+        Ok((Self { stream, stored, key, held: gateway.responses.begin(tenant.id), _claim: claim }, body))
     }
 
     async fn suspend(self) -> String {
@@ -128,24 +130,24 @@ impl Visit {
         Baton { session: session.suspend(false).await, mode, stored: self.stored, nonce: 0 }.sign(&self.key)
     }
 
-    async fn answer(&mut self, request: Request, response_bytes: &mut usize) -> Result<Response, Error> {
+    async fn answer(&mut self, request: Request, held: &mut Held) -> Result<Response, Error> {
         let Self { stream, stored, .. } = self;
         Ok(match request {
             Request::Close(_) => Response::Close(Nothing {}),
             Request::Execute(mut request) => {
                 stored.resolve([&mut request.stmt])?;
-                Response::Execute(Executed { result: stream.execute(request.stmt, response_bytes).await? })
+                Response::Execute(Executed { result: stream.execute(request.stmt, held).await? })
             }
             Request::Batch(mut request) => {
                 stored.resolve(request.batch.statements())?;
-                Response::Batch(Batched { result: stream.batch(request.batch, response_bytes).await })
+                Response::Batch(Batched { result: stream.batch(request.batch, held).await })
             }
             Request::Sequence(text) => stream
                 .sequence(&stored.text(text.sql, text.sql_id)?)
                 .await
                 .map(|()| Response::Sequence(Nothing {}))?,
             Request::Describe(text) => Response::Describe(Described {
-                result: stream.describe(stored.text(text.sql, text.sql_id)?).await?,
+                result: stream.describe(stored.text(text.sql, text.sql_id)?, held).await?,
             }),
             Request::StoreSql(request) => stored.store(request).map(|()| Response::StoreSql(Nothing {}))?,
             Request::CloseSql(request) => {
@@ -156,6 +158,18 @@ impl Visit {
                 Response::GetAutocommit(Autocommit { is_autocommit: stream.is_autocommit().await })
             }
         })
+    }
+}
+
+/// Counted until the client has taken it.
+struct Unsent {
+    bytes: Vec<u8>,
+    _held: Held,
+}
+
+impl AsRef<[u8]> for Unsent {
+    fn as_ref(&self) -> &[u8] {
+        &self.bytes
     }
 }
 
@@ -172,10 +186,10 @@ async fn pipeline(
 ) -> Answer {
     let (mut visit, body) =
         Visit::begin(&gateway, &peer, request, encoding, |body: &Pipeline| body.baton.as_deref()).await?;
-    let (mut answer, mut response_bytes, mut is_closed) = (Results::default(), 0, false);
+    let (mut answer, mut held, mut is_closed) = (Results::default(), visit.held.another(), false);
     for request in body.requests {
         let result = match request.request.filter(|_| !is_closed) {
-            Some(request) => visit.answer(request, &mut response_bytes).await,
+            Some(request) => visit.answer(request, &mut held).await,
             None => Err(violation("the request is of no known kind, or the stream is closed").into()),
         };
         is_closed |= matches!(result, Ok(Response::Close(_)));
@@ -185,7 +199,10 @@ async fn pipeline(
         true => visit.stream.session.close().await,
         false => answer.baton = Some(visit.suspend().await),
     }
-    respond(encoding, encoding.encode(&answer).into())
+    respond(
+        encoding,
+        bytes::Bytes::from_owner(Unsent { bytes: encoding.encode(&answer), _held: held }).into(),
+    )
 }
 
 /// The baton comes first in the response. Unless the batch is over by then, it leaves the rest to the node to say.

@@ -231,7 +231,10 @@ impl Connection<'_> {
         let bytes = request.encoded_len().clamp(QUEUED_BYTES / QUEUED_REQUESTS, QUEUED_BYTES);
         let stopping = || Failure::new(sqlstate::CANNOT_CONNECT_NOW, "the gateway is stopping");
         let room = self.room.clone().acquire_many_owned(bytes as u32).await.map_err(|_| stopping())?;
-        jobs.send(Job { request_id, request, _room: room }).await.map(|()| None).map_err(|_| stopping())
+        jobs.send(Job { request_id, request, _room: room, held: self.gateway.responses.begin(tenant.id) })
+            .await
+            .map(|()| None)
+            .map_err(|_| stopping())
     }
 
     fn open(&mut self, tenant: &Tenant, stream_id: i32) -> Result<(), Failure> {

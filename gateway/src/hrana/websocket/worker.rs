@@ -6,6 +6,7 @@ use tokio::sync::{OwnedSemaphorePermit, mpsc};
 use tokio_util::sync::CancellationToken;
 
 use super::frames::{Answer, Fetched, Request, Response};
+use crate::hrana::bounds::Held;
 use crate::hrana::cursor::Cursor;
 use crate::hrana::messages::*;
 use crate::hrana::stream::Stream;
@@ -16,6 +17,7 @@ pub(super) struct Job {
     pub request: Request,
     /// Its share of what a connection may have outstanding.
     pub _room: OwnedSemaphorePermit,
+    pub held: Held,
 }
 
 struct Worker {
@@ -39,7 +41,7 @@ pub(super) async fn work(
             job = jobs.recv() => job,
             () = stopping.cancelled(), if is_idle => None,
         };
-        let Some(job) = job else { return };
+        let Some(mut job) = job else { return };
         if let Request::CloseStream(_) = job.request {
             worker.stream.session.close().await;
             return drop(
@@ -47,12 +49,13 @@ pub(super) async fn work(
             );
         }
         // If nobody listens, this task is about to be aborted.
-        let _ = answers.send(Answer::to(job.request_id, worker.answer(job.request).await)).await;
+        let _ =
+            answers.send(Answer::to(job.request_id, worker.answer(job.request, &mut job.held).await)).await;
     }
 }
 
 impl Worker {
-    async fn answer(&mut self, request: Request) -> Result<Response, Error> {
+    async fn answer(&mut self, request: Request, held: &mut Held) -> Result<Response, Error> {
         let stream = &mut self.stream;
         Ok(match (request, &mut self.cursor) {
             (Request::FetchCursor(request), Some((cursor, pending))) => {
@@ -79,18 +82,18 @@ impl Worker {
             }
             (Request::OpenStream(_), _) => Response::OpenStream(Nothing {}),
             (Request::Execute(request), _) => {
-                Response::Execute(Executed { result: stream.execute(request.stmt, &mut 0).await? })
+                Response::Execute(Executed { result: stream.execute(request.stmt, held).await? })
             }
             (Request::Batch(request), _) => {
-                Response::Batch(Batched { result: stream.batch(request.batch, &mut 0).await })
+                Response::Batch(Batched { result: stream.batch(request.batch, held).await })
             }
             (Request::Sequence(text), _) => stream
                 .sequence(&text.sql.unwrap_or_default())
                 .await
                 .map(|()| Response::Sequence(Nothing {}))?,
-            (Request::Describe(text), _) => {
-                Response::Describe(Described { result: stream.describe(text.sql.unwrap_or_default()).await? })
-            }
+            (Request::Describe(text), _) => Response::Describe(Described {
+                result: stream.describe(text.sql.unwrap_or_default(), held).await?,
+            }),
             (Request::GetAutocommit(_), _) => {
                 Response::GetAutocommit(Autocommit { is_autocommit: stream.is_autocommit().await })
             }
