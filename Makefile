@@ -8,7 +8,7 @@ DUNLIN := $(TARGET_DIR)/debug/dunlin
 # Runs a command with Helm, kubectl, etcd and the Python tools on its PATH.
 WITH_TOOLS := scripts/with-tools.sh
 
-.PHONY: dev demo test lint test-local test-kubernetes sim soak bench bench-failover crds build
+.PHONY: dev demo test lint test-local test-kubernetes sim soak bench bench-operator release crds build
 
 dev: build
 	@exec $(DUNLIN) dev --cell example $(ARGS)
@@ -54,15 +54,18 @@ soak:
 	cargo build --locked --workspace --all-targets
 	DUNLIN_SOAK_MINUTES=$(MINUTES) $(WITH_TOOLS) cargo test --locked --workspace --test local -- --nocapture faults::storm
 
-bench:
+# One of move, failover, elastic, density and neighbours.
+WHAT := move
+bench: release
+	$(WITH_TOOLS) $(TARGET_DIR)/release/dunlin bench $(WHAT) $(if $(filter move elastic,$(WHAT)),--svg docs/$(WHAT).svg) $(ARGS)
+
+# Numbers of TenantCells, rising.
+bench-operator: release
+	DUNLIN_BIN=$(abspath $(TARGET_DIR))/release/dunlin e2e/cluster/run.sh e2e/many-cells.sh $(ARGS)
+
+release:
 	@scripts/setup.sh build test bench
 	cargo build --locked --release -p dunlin
-	$(WITH_TOOLS) $(TARGET_DIR)/release/dunlin bench move --svg docs/move.svg $(ARGS)
-
-bench-failover:
-	@scripts/setup.sh build test
-	cargo build --locked --release -p dunlin
-	$(WITH_TOOLS) $(TARGET_DIR)/release/dunlin bench failover $(ARGS)
 
 crds: build
 	$(DUNLIN) crds --dir crds

@@ -71,7 +71,7 @@ spec:
                 type: string
               limits:
                 default: {}
-                description: 'What the tenant may use. Default: no limits.'
+                description: What the tenant may use. Each defaults to the Cluster's `cellDefaults`, and then to no limit.
                 properties:
                   connections:
                     description: The most connections at a time, over all gateways.
@@ -80,11 +80,39 @@ spec:
                     minimum: 1.0
                     nullable: true
                     type: integer
+                  cpu:
+                    description: The most CPU for its statements, such as `500m`. Beyond it they are slowed, and then refused.
+                    nullable: true
+                    x-kubernetes-int-or-string: true
+                  idleInTransactionTime:
+                    description: How long an open transaction may wait for its client, such as `1m`. Then its connection is closed.
+                    nullable: true
+                    pattern: ^([0-9]{1,6}(s|m|h)){1,3}$
+                    type: string
+                  memory:
+                    description: 'The most memory for its connections and statements, such as `64Mi`. Default: an eighth of the node''s.'
+                    nullable: true
+                    x-kubernetes-int-or-string: true
+                  statementTime:
+                    description: How long a statement may run or wait for its turn to write, such as `30s`.
+                    nullable: true
+                    pattern: ^([0-9]{1,6}(s|m|h)){1,3}$
+                    type: string
                   storage:
                     description: The largest size of the database, such as `1Gi`. At the limit it can still be read and deleted from.
                     nullable: true
                     x-kubernetes-int-or-string: true
                 type: object
+              placement:
+                default: Shared
+                description: |-
+                  `Pinned` keeps balancing and autoscaling from moving the cell; drains and CellMigrations still do. `Dedicated`
+                  gives it a node of its own, as long as the pool has or may add one.
+                enum:
+                - Shared
+                - Pinned
+                - Dedicated
+                type: string
               reclaimPolicy:
                 default: Retain
                 description: |-

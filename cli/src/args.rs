@@ -65,6 +65,8 @@ pub enum Command {
     Node(NodeCommand),
     /// Show the nodes, and how many cells each has.
     Status,
+    /// Show the load, what the master would do about it, and why.
+    Plan,
     /// Run SQL in a cell.
     Sql {
         name: CellName,
@@ -79,7 +81,7 @@ pub enum Command {
     Store(StoreCommand),
     /// Measure Dunlin on this machine. It starts all that it needs.
     #[command(subcommand)]
-    Bench(Bench),
+    Bench(crate::bench::Bench),
     /// Print the custom resource definitions.
     Crds {
         /// Write one file for each into this directory.
@@ -218,7 +220,32 @@ pub struct Dev {
     #[arg(long)]
     pub no_balance: bool,
     #[command(flatten)]
+    pub limits: CellLimits,
+    #[command(flatten)]
     pub tuning: Tuning,
+}
+
+/// Of every cell.
+#[derive(clap::Args)]
+pub struct CellLimits {
+    /// The largest size of a cell. This and the next five are unlimited by default.
+    #[arg(long, value_name = "BYTES")]
+    pub limit_storage: Option<u64>,
+    /// The most connections to a cell.
+    #[arg(long, value_name = "N")]
+    pub limit_connections: Option<u32>,
+    /// The most CPU for a cell, in thousandths of a core.
+    #[arg(long, value_name = "MILLICORES", value_parser = clap::value_parser!(u32).range(1..))]
+    pub limit_cpu: Option<u32>,
+    /// The most memory for a cell's sessions. It is at most a quarter of the node's.
+    #[arg(long, value_name = "BYTES", value_parser = clap::value_parser!(u64).range(1 << 20..))]
+    pub limit_memory: Option<u64>,
+    /// How long a statement may run.
+    #[arg(long, value_name = "TIME")]
+    pub limit_statement_time: Option<humantime::Duration>,
+    /// How long a transaction may wait for its client.
+    #[arg(long, value_name = "TIME")]
+    pub limit_idle_in_transaction_time: Option<humantime::Duration>,
 }
 
 #[derive(clap::Args)]
@@ -246,7 +273,7 @@ pub struct Tuning {
     /// How long a node may be silent before its cells fail over.
     #[arg(long, default_value_t = Node::DEFAULT_LEASE_TTL.into(), value_parser = lease_ttl)]
     pub lease_ttl: humantime::Duration,
-    /// How long a cell without connections stays open.
+    /// How long an idle connection keeps its memory, and an idle cell stays open.
     #[arg(long, default_value_t = Node::DEFAULT_SLEEP_AFTER.into())]
     pub sleep_after: humantime::Duration,
     /// How fast a node sends cached pages, over all of its moves.
@@ -354,43 +381,4 @@ pub struct Operator {
     /// For /metrics and /healthz.
     #[arg(long, default_value = "127.0.0.1:9400")]
     pub metrics_listen: SocketAddr,
-}
-
-#[derive(Subcommand)]
-pub enum Bench {
-    /// What clients see of a move, beside PostgreSQL with logical replication and PgBouncer.
-    ///
-    /// Needs etcd, SeaweedFS's `weed`, curl, PostgreSQL's server and PgBouncer. `make bench` installs them.
-    Move {
-        /// The cell's size. The large cell has ten times this, and the saturated one about seven.
-        #[arg(long, default_value_t = 150, value_parser = clap::value_parser!(u32).range(1..=1000))]
-        megabytes: u32,
-        /// Transactions a second.
-        #[arg(long, default_value_t = 500, value_parser = clap::value_parser!(u32).range(50..=10_000))]
-        rate: u32,
-        /// Send each statement of a transaction on its own, and not all four at once.
-        #[arg(long)]
-        interactive: bool,
-        /// Moves for each strategy. PostgreSQL, the large cell and the saturated source get a quarter as many.
-        #[arg(long, default_value_t = 20, value_parser = clap::value_parser!(u32).range(1..=1000))]
-        moves: u32,
-        /// Run only these parts: postgres, base, large, slow-store, saturated.
-        #[arg(long, value_delimiter = ',')]
-        only: Vec<dunlin_bench::Part>,
-        /// Draw throughput and latency around a move of each kind into this file.
-        #[arg(long, value_name = "FILE")]
-        svg: Option<PathBuf>,
-    },
-    /// How soon every cell of a node that is killed or frozen commits again. Needs etcd and curl.
-    Failover {
-        /// Cells on that node, each with a client that writes.
-        #[arg(long, default_value_t = 200, value_parser = clap::value_parser!(u32).range(1..=2000))]
-        cells: u32,
-        /// The size of each. They are also measured at ten times this.
-        #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..=100))]
-        megabytes: u32,
-        /// Failovers for each size and signal.
-        #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..=100))]
-        trials: u32,
-    },
 }

@@ -2,6 +2,7 @@
 //! results; everything else is in the crates that it calls.
 
 mod args;
+mod bench;
 mod files;
 mod manage;
 mod output;
@@ -16,7 +17,7 @@ use clap::Parser;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
-use crate::args::{Args, Bench, Command, StoreCommand};
+use crate::args::{Args, Command, StoreCommand};
 
 fn main() -> ExitCode {
     let args = Args::parse();
@@ -24,6 +25,8 @@ fn main() -> ExitCode {
     dunlin_tls::install_provider();
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .worker_threads(workers(&args.command))
+        // Well above the statements that a node lets run at once, each of which may hold one.
+        .max_blocking_threads(1024)
         .enable_all()
         .build();
     let result = runtime.map_err(anyhow::Error::from).and_then(|runtime| {
@@ -61,26 +64,11 @@ async fn run(Args { command, target, output }: Args) -> anyhow::Result<()> {
         Command::Cell(command) => manage::cell(&*target.connect().await?, command, output).await,
         Command::Node(command) => manage::node(&*target.connect().await?, command, output).await,
         Command::Status => manage::status(&*target.connect().await?, output).await,
+        Command::Plan => manage::plan(&*target.connect().await?, output).await,
         Command::Sql { name, sql, encoding } => {
             sql::run(target.connect().await?.connect(&name).await?, &name, sql, encoding, output).await
         }
-        Command::Bench(Bench::Move { megabytes, rate, interactive, moves, only, svg }) => {
-            let report = dunlin_bench::moves(&dunlin_bench::Options {
-                megabytes,
-                rate,
-                interactive,
-                moves,
-                only,
-                svg,
-            })
-            .await?;
-            output::print(output, &report, ToString::to_string)
-        }
-        Command::Bench(Bench::Failover { cells, megabytes, trials }) => output::print(
-            output,
-            &dunlin_bench::failover(cells, megabytes, trials).await?,
-            ToString::to_string,
-        ),
+        Command::Bench(bench) => bench::run(bench, output).await,
         Command::Store(StoreCommand::Verify { store }) => store::verify(store, output).await,
         Command::Crds { dir } => output::definitions(dir.as_deref()),
         Command::Operator(operator) => serve::operator(operator).await,

@@ -121,3 +121,23 @@ pub async fn status(admin: &AnyAdmin, format: Output) -> anyhow::Result<()> {
         table(&["NODE", "STATE", "CELLS"], rows) + &troubles.collect::<String>()
     })
 }
+
+pub async fn plan(admin: &AnyAdmin, format: Output) -> anyhow::Result<()> {
+    print(format, &admin.plan().await?, |plan| {
+        let percent =
+            |share: Option<f64>| share.map_or("unknown".into(), |share| format!("{:.0}%", 100.0 * share));
+        let rows = plan.nodes.iter().map(|node| {
+            vec![node.name.clone(), node.cells.to_string(), percent(node.cpu), percent(node.working_set)]
+        });
+        let now = plan
+            .now
+            .iter()
+            .map(|action| format!("\nNow: {action}"))
+            .chain(plan.now.is_empty().then(|| "\nNow: nothing".into()));
+        let later = plan.later.iter().map(|action| format!("\nIf the load stays: {action}"));
+        let notes = plan.notes.iter().map(|note| format!("\nNote: {note}"));
+        table(&["NODE", "CELLS", "CPU", "WORKING SET"], rows)
+            + "\n"
+            + &now.chain(later).chain(notes).collect::<String>()
+    })
+}

@@ -54,7 +54,16 @@ pub async fn dev(args: args::Dev, format: Output) -> anyhow::Result<()> {
         args.nodes > 0 || args.catalog.is_some(),
         "--nodes 0 needs --etcd and --catalog, by which other nodes join"
     );
+    let millis = |time: humantime::Duration| time.as_millis().clamp(1, u32::MAX.into()) as u64;
     let config = dunlin_dev::Config {
+        limits: dunlin_catalog::Limits {
+            storage_bytes: args.limits.limit_storage,
+            connections: args.limits.limit_connections,
+            cpu_millis: args.limits.limit_cpu,
+            memory_bytes: args.limits.limit_memory,
+            statement_millis: args.limits.limit_statement_time.map(millis),
+            idle_in_transaction_millis: args.limits.limit_idle_in_transaction_time.map(millis),
+        },
         dir: args.dir,
         nodes: args.nodes.into(),
         pg_port: args.pg_port,

@@ -2,19 +2,20 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use dunlin_catalog::{CellRecord, Limits, Stored};
 use dunlin_proto::v1::Redirect;
 use dunlin_proto::{CellId, CellName, Epoch, MoveId};
-use dunlin_storage::{CellPages, Error, Predecessors};
+use dunlin_storage::{Bookmark, CellPages, Error, Predecessors};
 use parking_lot::Mutex;
 use tokio::sync::RwLock;
 use tokio::time::Instant;
 
 use crate::node::Node;
 use crate::session::Hosted;
+use crate::share::Share;
 
 /// How long a node waits for its view to show what it has learnt in another way.
 pub(crate) const VIEW_PATIENCE: Duration = Duration::from_secs(2);
@@ -39,18 +40,17 @@ pub(crate) struct Cell {
     /// and holds the clients meanwhile.
     pub gate: Arc<RwLock<Phase>>,
     pub sessions: Mutex<HashMap<u64, Arc<Hosted>>>,
-    pub limits: Mutex<Limits>,
+    limits: Mutex<Limits>,
     /// `None` while the cell sleeps.
-    pages: Mutex<Option<Arc<CellPages>>>,
-    waking: tokio::sync::Mutex<()>,
+    awake: Mutex<Option<(Arc<CellPages>, Arc<Share>)>>,
+    /// Held while it wakes.
+    bookmark: tokio::sync::Mutex<Option<Bookmark>>,
     /// Held while doing what the catalog asks. It has the last move that was driven.
     pub duties: tokio::sync::Mutex<Option<MoveId>>,
     pub duties_queued: AtomicBool,
     /// A move is waiting for a moment when no long statement runs.
     pub wants_lull: AtomicBool,
     pub upkeep: Mutex<Upkeep>,
-    pub busy_nanos: AtomicU64,
-    pub operations: AtomicU64,
 }
 
 #[derive(Clone, Copy)]
@@ -74,8 +74,8 @@ impl Cell {
             gate: Arc::new(RwLock::new(Phase::Serving)),
             sessions: Mutex::default(),
             limits: Mutex::new(record.limits),
-            pages: Mutex::default(),
-            waking: tokio::sync::Mutex::default(),
+            awake: Mutex::default(),
+            bookmark: tokio::sync::Mutex::default(),
             duties: tokio::sync::Mutex::default(),
             duties_queued: AtomicBool::new(false),
             wants_lull: AtomicBool::new(false),
@@ -86,13 +86,25 @@ impl Cell {
                 failed_at: None,
                 is_damaged: false,
             }),
-            busy_nanos: AtomicU64::new(0),
-            operations: AtomicU64::new(0),
         })
     }
 
     pub fn pages(&self) -> Option<Arc<CellPages>> {
-        self.pages.lock().clone()
+        self.awake.lock().as_ref().map(|(pages, _)| pages.clone())
+    }
+
+    pub fn awake(&self) -> Option<(Arc<CellPages>, Arc<Share>)> {
+        self.awake.lock().clone()
+    }
+
+    pub fn set_limits(&self, limits: Limits) {
+        *self.limits.lock() = limits;
+        self.awake.lock().as_ref().inspect(|(_, share)| share.set_limits(limits));
+    }
+
+    /// Whether it has no sessions, or only dozing ones.
+    pub fn is_unused(&self) -> bool {
+        self.sessions.lock().values().all(|session| session.is_dozing())
     }
 
     pub fn sessions(&self) -> Vec<Arc<Hosted>> {
@@ -101,7 +113,7 @@ impl Cell {
 
     /// Opens the cell if it sleeps. The caller holds the gate.
     pub async fn wake(self: &Arc<Self>, node: &Node) -> Result<Arc<CellPages>, Error> {
-        let _one_at_a_time = self.waking.lock().await;
+        let mut bookmark = self.bookmark.lock().await;
         if let Some(pages) = self.pages() {
             return Ok(pages);
         }
@@ -116,13 +128,16 @@ impl Cell {
         let behind = |_| Error::Unavailable("this node's view of the catalog is behind".into());
         let before = tokio::time::timeout(VIEW_PATIENCE, predecessors).await.map_err(behind)?;
         node.lease.confirmed().await.map_err(|error| Error::Unavailable(error.to_string()))?;
-        let pages = node.storage.open(self.id, self.epoch, &before).await?;
-        self.set_awake(node, pages.clone());
+        let pages = node.storage.open_at(self.id, self.epoch, &before, bookmark.take()).await?;
+        self.set_awake(node, pages.clone(), node.commons.share(Limits::default()));
         Ok(pages)
     }
 
-    pub fn set_awake(self: &Arc<Self>, node: &Node, pages: Arc<CellPages>) {
-        *self.pages.lock() = Some(pages);
+    pub fn set_awake(self: &Arc<Self>, node: &Node, pages: Arc<CellPages>, share: Arc<Share>) {
+        let mut awake = self.awake.lock();
+        share.set_limits(*self.limits.lock());
+        *awake = Some((pages, share));
+        drop(awake);
         let mut upkeep = self.upkeep.lock();
         (upkeep.last_used, upkeep.last_checkpoint) = (Instant::now(), Instant::now());
         drop(upkeep);
@@ -134,12 +149,17 @@ impl Cell {
         let (Ok(_no_duty), Ok(_at_rest)) = (self.duties.try_lock(), self.gate.try_write()) else {
             return Ok(());
         };
-        let is_unused = self.sessions.lock().is_empty();
+        let is_unused = self.is_unused();
         // With nothing changed, a close that fails leaves no record waiting for a checkpoint.
-        let Some(pages) = self.pages.lock().take_if(|pages| is_unused && !pages.has_changes()) else {
+        let Some((pages, _)) = self.awake.lock().take_if(|(pages, _)| is_unused && !pages.has_changes())
+        else {
             return Ok(());
         };
-        pages.close().await
+        pages.close().await?;
+        pages.evict();
+        *self.bookmark.lock().await = pages.bookmark();
+        self.sessions.lock().shrink_to_fit();
+        Ok(())
     }
 
     /// Ends every session, and refuses new ones. Returns whether the cell is still this node's.
@@ -169,7 +189,7 @@ impl Cell {
 
     /// Frees what the cell holds, without writing anything.
     pub fn let_go(&self) {
-        if let Some(pages) = self.pages.lock().take() {
+        if let Some((pages, _)) = self.awake.lock().take() {
             pages.release();
         }
         self.drop_sessions();
@@ -178,10 +198,5 @@ impl Cell {
     fn drop_sessions(&self) {
         let sessions = std::mem::take(&mut *self.sessions.lock());
         Hosted::evict(sessions.into_values().collect());
-    }
-
-    pub fn count_operation(&self, nanos: u64) {
-        self.busy_nanos.fetch_add(nanos, Ordering::Relaxed);
-        self.operations.fetch_add(1, Ordering::Relaxed);
     }
 }

@@ -12,7 +12,6 @@ use tokio::time::Instant;
 use crate::cell::{Cell, Upkeep};
 use crate::health;
 use crate::node::Node;
-use crate::session::Attachment;
 
 const TICK: Duration = Duration::from_millis(200);
 const CHECKPOINTS_IN_FLIGHT: usize = 4;
@@ -20,14 +19,6 @@ const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(300);
 /// A cell that has come from another node frees that node's log after this long.
 const SETTLE_IN: Duration = Duration::from_secs(5);
 const RETRY_AFTER: Duration = Duration::from_secs(1);
-/// A session that came with a move is closed if its gateway does not follow in this time. The gateway
-/// may first have to wait for a commit on the former node, for as long as a log write is tried.
-const ATTACH_PATIENCE: Duration = Duration::from_secs(150);
-/// The same, for one that keeps other writers waiting.
-const WRITER_ATTACH_PATIENCE: Duration = Duration::from_secs(5);
-/// The same two, between the requests of a client that has no connection.
-const RESUME_PATIENCE: Duration = Duration::from_secs(600);
-const WRITER_RESUME_PATIENCE: Duration = Duration::from_secs(30);
 const SWEEP_INTERVAL: Duration = Duration::from_secs(10);
 const SATURATED_SHARE: f64 = 0.85;
 
@@ -45,7 +36,7 @@ pub(crate) async fn tend_awake_cells(node: Arc<Node>) {
             }
         }
         for cell in node.awake_cells() {
-            close_abandoned_sessions(&cell);
+            cell.sessions().iter().for_each(|session| session.tend(node.config.sleep_after));
             let is_damaged = cell.pages().is_some_and(|pages| pages.damage().is_some());
             if is_damaged && !std::mem::replace(&mut cell.upkeep.lock().is_damaged, true) {
                 node.spawn(health::follow_damage(node.clone(), cell.clone()));
@@ -58,25 +49,6 @@ pub(crate) async fn tend_awake_cells(node: Arc<Node>) {
     }
 }
 
-fn close_abandoned_sessions(cell: &Cell) {
-    for session in cell.sessions() {
-        let Attachment::Awaited(since) = *session.attachment.lock() else { continue };
-        let has_turn = session
-            .engine
-            .try_lock()
-            .is_some_and(|engine| engine.as_ref().is_some_and(|engine| engine.has_turn()));
-        let patience = match (session.is_resumable, has_turn) {
-            (false, false) => ATTACH_PATIENCE,
-            (false, true) => WRITER_ATTACH_PATIENCE,
-            (true, false) => RESUME_PATIENCE,
-            (true, true) => WRITER_RESUME_PATIENCE,
-        };
-        if since.elapsed() > patience {
-            session.close();
-        }
-    }
-}
-
 /// `Some` if the cell is due a checkpoint, with whether it is then to sleep.
 fn due(node: &Node, cell: &Cell) -> Option<bool> {
     let Upkeep { running, last_used, last_checkpoint, failed_at, is_damaged } = *cell.upkeep.lock();
@@ -84,8 +56,7 @@ fn due(node: &Node, cell: &Cell) -> Option<bool> {
         return None;
     }
     let pages = cell.pages().filter(|pages| !pages.is_departing())?;
-    let should_sleep =
-        !is_damaged && last_used.elapsed() >= node.config.sleep_after && cell.sessions.lock().is_empty();
+    let should_sleep = !is_damaged && last_used.elapsed() >= node.config.sleep_after && cell.is_unused();
     let age = last_checkpoint.elapsed();
     let is_old = (age >= SETTLE_IN && pages.leans_on_other_logs())
         || (age >= CHECKPOINT_INTERVAL && pages.has_changes());

@@ -24,6 +24,7 @@ pub(crate) struct Process {
     pub view: View,
     pub record: NodeRecord,
     pub metrics: Arc<Metrics>,
+    pub commons: Arc<crate::share::Commons>,
 }
 
 /// A node that cannot use the store is registered with the fault, which is how the cause reaches people.
@@ -114,6 +115,7 @@ impl Process {
             catalog: self.catalog.clone(),
             view: self.view.clone(),
             metrics: self.metrics.clone(),
+            commons: self.commons.clone(),
             incarnation,
             lease,
             storage,

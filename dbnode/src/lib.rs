@@ -15,6 +15,7 @@ mod names;
 mod node;
 mod ownership;
 mod session;
+mod share;
 mod surroundings;
 
 use std::net::SocketAddr;
@@ -36,14 +37,14 @@ pub struct Config {
     /// For mutual TLS with gateways, other nodes and the master.
     pub tls: Option<dunlin_tls::Credentials>,
     pub store: StoreConfig,
-    /// Pages get five eighths of this; the rest is left for sessions and their transactions.
+    /// Cached pages get half of this, changed pages an eighth, and sessions a quarter.
     pub memory_bytes: usize,
     pub cpu_cores: f64,
     pub max_cells: usize,
     pub lease_ttl: Duration,
     /// How long a node that has been told to stop waits for its cells to be moved away.
     pub drain_timeout: Duration,
-    /// A cell without sessions for this long is closed, until the next one.
+    /// A session that has been idle for this long dozes, and a cell whose sessions all have goes to sleep.
     pub sleep_after: Duration,
     /// For cached pages, over all the moves that leave this node.
     pub copy_bytes_per_second: u64,
@@ -58,6 +59,10 @@ impl Config {
     pub const DEFAULT_DRAIN_TIMEOUT: Duration = Duration::from_secs(100);
     pub const DEFAULT_SLEEP_AFTER: Duration = Duration::from_secs(60);
     pub const DEFAULT_COPY_BYTES_PER_SECOND: u64 = 64 << 20;
+
+    fn session_bytes(&self) -> usize {
+        (self.memory_bytes / 4).max(16 << 20)
+    }
 
     fn budget(&self) -> Budget {
         Budget { cache_bytes: self.memory_bytes / 2, changed_bytes: self.memory_bytes / 8 }

@@ -75,10 +75,19 @@ async fn run_process(
         metrics_address: metrics_address.unwrap_or_default(),
         pid: std::process::id(),
         cpu_cores: config.cpu_cores,
+        cache_bytes: config.budget().cache_bytes,
         max_cells: config.max_cells,
         ..NodeRecord::default()
     };
-    let process = Process { view: View::follow(&catalog), config, surroundings, catalog, record, metrics };
+    let process = Process {
+        view: View::follow(&catalog),
+        commons: crate::share::Commons::new(&config),
+        config,
+        surroundings,
+        catalog,
+        record,
+        metrics,
+    };
     while let Some((node, tenure)) = stop.run_until_cancelled(process.join()).await {
         tracing::info!(node = node.config.name, incarnation = %node.incarnation, address = node.address, "serving");
         let (halt, incoming) = (HaltOnDrop(&node), (process.surroundings.accept)()?);

@@ -63,7 +63,11 @@ impl Link {
                     self.node.live.linked_sessions.send_modify(|count| *count += 1);
                 }
                 let (link, slot) = (self.clone(), self.sessions.lock().get(&id).cloned());
+                let received = Instant::now();
                 tokio::spawn(async move {
+                    if let Some(session) = slot.as_ref().and_then(|slot| slot.get()) {
+                        session.count_wait(received);
+                    }
                     if let Some(reply) = link.run(id, slot.unwrap_or_default(), run).await {
                         // If the link has ended, its sessions are being closed.
                         let _ = link.replies.send(reply).await;
@@ -150,21 +154,23 @@ impl Link {
             session.close();
             return Err(End::Lost(Empty {}));
         };
-        let pages = ownership::open_for_client(&self.node, &cell).await.map_err(|error| match error {
+        ownership::open_for_client(&self.node, &cell).await.map_err(|error| match error {
             dunlin_storage::Error::Damaged { .. } | dunlin_storage::Error::Refused(_) => {
                 End::Refused(dunlin_engine::storage_failure(&error))
             }
             // The gateway asks again, and its error in the end has the fault from the catalog.
             _ => End::NotOwner(Empty {}),
         })?;
-        let engine = Session::open(pages, basis).map_err(|failure| match &*failure.sqlstate {
-            sqlstate::IO_ERROR => End::NotOwner(Empty {}),
-            _ => End::Refused(failure),
-        })?;
-        let session = Hosted::new(id, cell.clone(), engine, link, attach.is_resumable);
+        let (pages, share) = cell.awake().ok_or(End::NotOwner(Empty {}))?;
+        let limit = share.limits().connections.filter(|_| !attach.is_returning);
+        let engine =
+            Session::open(pages, &share.memory, basis).map_err(|failure| match &*failure.sqlstate {
+                sqlstate::IO_ERROR => End::NotOwner(Empty {}),
+                _ => End::Refused(failure),
+            })?;
+        let session = Hosted::new(id, cell.clone(), share, engine, link, attach.is_resumable);
         let mut sessions = cell.sessions.lock();
-        if let Some(limit) = cell.limits.lock().connections.filter(|&limit| sessions.len() >= limit as usize)
-        {
+        if let Some(limit) = limit.filter(|&limit| sessions.len() >= limit as usize) {
             let message = format!("cell {} is at its limit of {limit} connections", cell.name);
             return Err(End::Refused(Failure::new(sqlstate::TOO_MANY_CONNECTIONS, message)));
         }

@@ -31,6 +31,7 @@ pub(crate) struct Node {
     pub lease: Lease,
     pub storage: Arc<NodeStorage>,
     pub metrics: Arc<Metrics>,
+    pub commons: Arc<crate::share::Commons>,
     pub live: Live,
 }
 

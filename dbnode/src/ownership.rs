@@ -54,7 +54,7 @@ pub(crate) fn reconcile(node: &Arc<Node>, name: &CellName) {
     }
     let Some(record) = record.filter(|record| record.owner == Some(node.incarnation)) else { return };
     let cell = cells.entry(name.clone()).or_insert_with(|| Cell::new(name.clone(), &record, record.epoch));
-    *cell.limits.lock() = record.limits;
+    cell.set_limits(record.limits);
     let has_duty = !record.opened || record.moving.is_some() || record.retiring.is_some();
     if has_duty && !cell.duties_queued.swap(true, Ordering::AcqRel) {
         node.spawn(do_duties(node.clone(), cell.clone()));

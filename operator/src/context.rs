@@ -35,6 +35,7 @@ pub(crate) struct Context {
     pub steerings: Mutex<HashMap<String, Arc<Steering>>>,
     /// Cancelled when the term ends.
     pub term: CancellationToken,
+    pub provided: crate::controllers::Provided,
 }
 
 /// The cached objects of one kind, and the way to have one reconciled.

@@ -8,6 +8,7 @@ mod context;
 mod controllers;
 pub mod crd;
 mod leader;
+mod limits;
 mod quantity;
 mod secret;
 mod status;

@@ -27,6 +27,7 @@ const CANCEL_CHECK_INTERVAL: Duration = Duration::from_millis(250);
 pub(crate) struct Steering {
     pub catalog: Catalog,
     pub view: View,
+    master: dunlin_master::Master,
     /// As last seen, so that failover goes on while the Kubernetes API is away.
     pub cluster: Mutex<Arc<Cluster>>,
     /// The autoscaler's choice.
@@ -69,17 +70,24 @@ impl Steering {
                 "Prometheus has not been asked yet",
             ))),
             trust: Mutex::default(),
+            master: Default::default(),
             stop: context.term.child_token(),
         });
         let host = Host { context: context.clone(), steering: steering.clone() };
         tokio::spawn(steering.stop.clone().run_until_cancelled_owned(async move {
             tokio::select! {
-                never = dunlin_master::run(&host.steering.catalog, &host.steering.view, &host) => never,
+                never = host.steering.master.run(&host.steering.catalog, &host.steering.view, &host) => never,
                 never = host.forward_changes() => never,
                 never = host.cancel_deleted_moves() => never,
             }
         }));
         steering
+    }
+
+    pub fn explain(self: Arc<Self>, context: Arc<Context>) -> plan::Explanation {
+        let mut explanation = self.master.explain(&self.view, &Host { context, steering: self.clone() });
+        explanation.notes.extend(self.load_trouble.lock().as_ref().map(|trouble| trouble.message.clone()));
+        explanation
     }
 
     pub fn policy(&self) -> Policy {
@@ -231,7 +239,7 @@ impl dunlin_master::Host for Host {
 
     async fn act(&self, action: Action) {
         match action {
-            Action::Move { cell, to, reason } => {
+            Action::Move { cell, to, reason, .. } => {
                 if let Err(error) = self.request_move(&cell, to, reason).await {
                     tracing::warn!(%cell, %error, "cannot create a CellMigration");
                 }

@@ -16,7 +16,7 @@ use crate::{Config, certificates, quantity};
 pub const POSTGRES_PORT: u16 = 5432;
 pub(crate) const HTTP_PORT: u16 = 8080;
 const GRPC_PORT: u16 = 7400;
-const METRICS_PORT: u16 = 9400;
+pub const METRICS_PORT: u16 = 9400;
 const STORE_PATH: &str = "/store";
 const USER: u32 = 65532;
 /// Above the node's own limit on a drain, so that it can close what is left.

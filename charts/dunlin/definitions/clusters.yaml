@@ -102,6 +102,40 @@ spec:
                     description: Whether load moves cells at all. Drains and CellMigrations work either way.
                     type: boolean
                 type: object
+              cellDefaults:
+                default: {}
+                description: The limits of cells that do not set their own.
+                properties:
+                  connections:
+                    description: The most connections at a time, over all gateways.
+                    format: int32
+                    maximum: 1000000.0
+                    minimum: 1.0
+                    nullable: true
+                    type: integer
+                  cpu:
+                    description: The most CPU for its statements, such as `500m`. Beyond it they are slowed, and then refused.
+                    nullable: true
+                    x-kubernetes-int-or-string: true
+                  idleInTransactionTime:
+                    description: How long an open transaction may wait for its client, such as `1m`. Then its connection is closed.
+                    nullable: true
+                    pattern: ^([0-9]{1,6}(s|m|h)){1,3}$
+                    type: string
+                  memory:
+                    description: 'The most memory for its connections and statements, such as `64Mi`. Default: an eighth of the node''s.'
+                    nullable: true
+                    x-kubernetes-int-or-string: true
+                  statementTime:
+                    description: How long a statement may run or wait for its turn to write, such as `30s`.
+                    nullable: true
+                    pattern: ^([0-9]{1,6}(s|m|h)){1,3}$
+                    type: string
+                  storage:
+                    description: The largest size of the database, such as `1Gi`. At the limit it can still be read and deleted from.
+                    nullable: true
+                    x-kubernetes-int-or-string: true
+                type: object
               gateways:
                 default: 2
                 description: How many gateways to run.

@@ -52,6 +52,10 @@ impl Admin for Http {
         Ok(self.send(self.request(Method::GET, "status")).await?.json().await?)
     }
 
+    async fn plan(&self) -> anyhow::Result<crate::Explanation> {
+        Ok(self.send(self.request(Method::GET, "plan")).await?.json().await?)
+    }
+
     async fn cells(&self) -> anyhow::Result<Vec<CellInfo>> {
         Ok(self.send(self.request(Method::GET, "cells")).await?.json().await?)
     }

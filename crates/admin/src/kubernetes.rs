@@ -4,16 +4,19 @@ use anyhow::{Context, bail};
 use dunlin_operator::crd::{
     CellMigration, CellMigrationSpec, Cluster, ClusterRef, TenantCell, TenantCellSpec,
 };
-use dunlin_operator::workloads::{self, DRAIN_ANNOTATION, GATEWAY, NODE, POSTGRES_PORT};
+use dunlin_operator::workloads::{self, DRAIN_ANNOTATION, GATEWAY, METRICS_PORT, NODE, POSTGRES_PORT};
 use dunlin_proto::CellName;
 use k8s_openapi::NamespaceResourceScope;
 use k8s_openapi::api::core::v1::{Pod, Secret};
 use kube::api::{DeleteParams, ListParams, Patch, PatchParams, PostParams};
 use kube::{Api, Client, Resource, ResourceExt};
 use serde_json::json;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio_postgres::config::SslMode;
 
 use crate::{Admin, CellInfo, MovePhase, MoveRequest, MoveStatus, NodeInfo, NodeState, Status};
+
+const PLAN_PATIENCE: std::time::Duration = std::time::Duration::from_secs(30);
 
 pub struct Kubernetes {
     client: Client,
@@ -118,6 +121,32 @@ impl Admin for Kubernetes {
             }
         };
         Ok(Status { catalog: cluster.uid().unwrap_or_default(), nodes: pods.iter().map(node).collect() })
+    }
+
+    /// Only the leader knows the load's history, and it answers only through a port-forward.
+    async fn plan(&self) -> anyhow::Result<crate::Explanation> {
+        let request =
+            format!("GET /plans/{} HTTP/1.0\r\n\r\n", self.cluster().await?.uid().unwrap_or_default());
+        let operators = ListParams::default()
+            .labels("app.kubernetes.io/name=dunlin,app.kubernetes.io/component=operator");
+        for pod in
+            Api::<Pod>::all(self.client.clone()).list(&operators).await?.iter().filter(|pod| is_ready(pod))
+        {
+            let pods = Api::<Pod>::namespaced(self.client.clone(), &pod.namespace().unwrap_or_default());
+            let mut forward = pods.portforward(&pod.name_any(), &[METRICS_PORT]).await?;
+            let (mut stream, mut answer) =
+                (forward.take_stream(METRICS_PORT).context("the port-forward has no stream")?, String::new());
+            stream.write_all(request.as_bytes()).await?;
+            tokio::time::timeout(PLAN_PATIENCE, stream.read_to_string(&mut answer))
+                .await
+                .context("the operator did not answer")??;
+            if let Some((_, body)) =
+                answer.split_once("\r\n\r\n").filter(|_| answer.split(' ').nth(1) == Some("200"))
+            {
+                return Ok(serde_json::from_str(body)?);
+            }
+        }
+        bail!("no operator is steering this Cluster")
     }
 
     async fn cells(&self) -> anyhow::Result<Vec<CellInfo>> {

@@ -6,6 +6,7 @@ mod http;
 mod kubernetes;
 mod waits;
 
+pub use dunlin_master::plan::Explanation;
 pub use dunlin_operator::crd::{CellMigrationStatus as MoveStatus, CellPhase, MovePhase, MoveStrategy};
 use dunlin_proto::CellName;
 pub use http::Http;
@@ -78,6 +79,7 @@ pub struct MoveRequest {
 #[async_trait::async_trait]
 pub trait Admin: Send + Sync {
     async fn status(&self) -> anyhow::Result<Status>;
+    async fn plan(&self) -> anyhow::Result<Explanation>;
     async fn cells(&self) -> anyhow::Result<Vec<CellInfo>>;
     async fn find_cell(&self, name: &CellName) -> anyhow::Result<Option<CellInfo>>;
     async fn request_cell(&self, name: &CellName) -> anyhow::Result<()>;

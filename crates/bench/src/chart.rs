@@ -28,7 +28,14 @@ fn bins(series: &Series) -> [[f64; BINS]; 2] {
     [rates, latencies]
 }
 
-fn text(x: f64, y: f64, anchor: &str, content: &str) -> String {
+pub(crate) fn heading(width: f64, height: f64) -> String {
+    format!(
+        "<svg xmlns=\"http://www.w3.org/2000/svg\" viewBox=\"0 0 {width} {height}\" font-family=\"sans-serif\" font-size=\"12\">\n\
+         <rect width=\"100%\" height=\"100%\" fill=\"white\"/>\n"
+    )
+}
+
+pub(crate) fn text(x: f64, y: f64, anchor: &str, content: &str) -> String {
     format!("<text x=\"{x}\" y=\"{y}\" text-anchor=\"{anchor}\">{content}</text>\n")
 }
 
@@ -39,10 +46,7 @@ pub(crate) fn draw(all: &[&Series], rate: u32) -> String {
     };
     let scales = [highest(0, rate.into()), highest(1, 10.0)];
     let (width, height) = (LEFT + all.len() as f64 * (WIDTH + GAP), TOPS[1] + HEIGHT + 44.0);
-    let mut svg = format!(
-        "<svg xmlns=\"http://www.w3.org/2000/svg\" viewBox=\"0 0 {width} {height}\" font-family=\"sans-serif\" font-size=\"12\">\n\
-         <rect width=\"100%\" height=\"100%\" fill=\"white\"/>\n"
-    );
+    let mut svg = heading(width, height);
     for (row, label) in ["commits a second", "longest wait, ms"].into_iter().enumerate() {
         svg += &format!(
             "<g transform=\"translate(16 {}) rotate(-90)\">{}</g>\n",

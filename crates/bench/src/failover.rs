@@ -13,7 +13,7 @@ use tokio::time::{Instant, MissedTickBehavior, sleep, timeout};
 use crate::report::{Target, write_stolen, write_targets};
 use crate::stats::{self, median, quantile};
 use crate::subject::create_bank;
-use crate::workload::Bank;
+use crate::workload::{Bank, Work};
 
 const NODES: [&str; 3] = ["dev-0", "dev-1", "dev-2"];
 /// The default, with which the nodes run.
@@ -115,7 +115,7 @@ async fn work(
         ticks.tick().await;
         // A transfer that began before the signal may have been committed by the old node.
         let since = *struck.borrow();
-        match (bank.transfer(&client, false).await, since) {
+        match (bank.work(&client, Work::Transfer).await, since) {
             (Ok(()), Some(since)) => return Ok(since.elapsed().as_secs_f64()),
             (Ok(()), None) => {}
             (Err(error), _) => {

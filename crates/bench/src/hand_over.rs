@@ -30,7 +30,7 @@ pub(crate) async fn postgres(options: &Options) -> anyhow::Result<Series> {
     eprintln!("postgres: loading {} MB, and moving it", options.megabytes);
     let (mut peer, bank) = Peer::start(options.megabytes).await?;
     bank.audit().await?;
-    let load = Load::paced(&bank, CLIENTS, options.rate, options.interactive).await?;
+    let load = Load::paced(&bank, CLIENTS, options.rate, options.work()).await?;
     sleep(WARM_UP).await;
     let mut moves = Vec::new();
     for _ in 0..options.moves.div_ceil(4) {
@@ -59,12 +59,12 @@ pub(crate) async fn dunlin(options: &Options, part: Part) -> anyhow::Result<Vec<
             &subject.bank,
             if part == Part::SlowStore { CLIENTS_ON_A_SLOW_STORE } else { CLIENTS },
             options.rate,
-            options.interactive,
+            options.work(),
         )
         .await?;
         // It stays on one node, which is the source and the destination by turns.
         let beside = if part == Part::Base {
-            Some(Load::paced(&neighbour, NEIGHBOUR_CLIENTS, options.rate / 5, options.interactive).await?)
+            Some(Load::paced(&neighbour, NEIGHBOUR_CLIENTS, options.rate / 5, options.work()).await?)
         } else {
             None
         };

@@ -1,10 +1,14 @@
 //! Benchmarks, measured at the client, with Dunlin and its peer run in turn on the same machine.
 //!
-//! Each system runs as separate processes, as it is deployed. This crate knows Dunlin only as a user does.
+//! Each system runs as separate processes, as it is deployed. This crate knows Dunlin only as a user does,
+//! but for the planner, which `elastic` runs in a simulation.
 
 mod chart;
+mod density;
+mod elastic;
 mod failover;
 mod hand_over;
+mod neighbours;
 mod postgres;
 mod report;
 mod saturated;
@@ -14,7 +18,10 @@ mod workload;
 
 use std::path::PathBuf;
 
+pub use density::{DensityReport, density};
+pub use elastic::{ElasticReport, elastic};
 pub use failover::{FailoverReport, failover};
+pub use neighbours::{NeighboursReport, neighbours};
 pub use report::Report;
 
 pub struct Options {
@@ -27,6 +34,12 @@ pub struct Options {
     /// Empty for all.
     pub only: Vec<Part>,
     pub svg: Option<PathBuf>,
+}
+
+impl Options {
+    fn work(&self) -> workload::Work {
+        if self.interactive { workload::Work::InteractiveTransfer } else { workload::Work::Transfer }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]

@@ -25,9 +25,9 @@ pub(crate) struct Peer {
     dir: TempDir,
 }
 
-struct Server {
+pub(crate) struct Server {
     port: u16,
-    client: Client,
+    pub client: Client,
     process: Process,
 }
 
@@ -48,12 +48,29 @@ fn program(name: &str, dir: &TempDir) -> Command {
     command
 }
 
+pub(crate) fn private_dir() -> anyhow::Result<TempDir> {
+    let dir = tempfile::Builder::new().permissions(PermissionsExt::from_mode(0o700)).tempdir()?;
+    if rustix::process::geteuid().is_root() {
+        std::os::unix::fs::chown(dir.path(), Some(NOBODY), Some(NOBODY))?;
+    }
+    Ok(dir)
+}
+
 async fn has_row(client: &Client, sql: &str) -> anyhow::Result<bool> {
     Ok(client.simple_query(sql).await?.iter().any(|message| matches!(message, SimpleQueryMessage::Row(_))))
 }
 
 impl Server {
-    async fn start(dir: &TempDir) -> anyhow::Result<Self> {
+    pub fn uri(&self, database: &str) -> String {
+        uri(self.port, database)
+    }
+
+    /// A killed server would leave its shared memory behind.
+    pub async fn stop(&mut self) -> anyhow::Result<()> {
+        self.process.end(Signal::QUIT).await.map(drop)
+    }
+
+    pub async fn start(dir: &TempDir, settings: &[&str]) -> anyhow::Result<Self> {
         let port = free_port()?;
         let (data, log) = (port.to_string(), dir.path().join(format!("{port}.log")));
         run(program("initdb", dir).args([
@@ -73,7 +90,7 @@ impl Server {
             "--listen_addresses=127.0.0.1",
             "--unix_socket_directories=",
         ]);
-        command.args(["--wal_level=logical", "--shared_buffers=512MB", "--max_wal_size=4GB"]);
+        command.args(settings).args(["--shared_buffers=512MB", "--max_wal_size=4GB"]);
         let mut process = Process::start(&mut command, &log)?;
         let client = process.until_ready(&log, async || connect(&uri(port, "postgres")).await).await?;
         client
@@ -87,12 +104,14 @@ impl Server {
 
 impl Peer {
     pub async fn start(megabytes: u32) -> anyhow::Result<(Self, Bank)> {
-        let dir = tempfile::Builder::new().permissions(PermissionsExt::from_mode(0o700)).tempdir()?;
-        if rustix::process::geteuid().is_root() {
-            std::os::unix::fs::chown(dir.path(), Some(NOBODY), Some(NOBODY))?;
-        }
-        let (servers, bouncer_port) =
-            ([Server::start(&dir).await?, Server::start(&dir).await?], free_port()?);
+        let dir = private_dir()?;
+        let (servers, bouncer_port) = (
+            [
+                Server::start(&dir, &["--wal_level=logical"]).await?,
+                Server::start(&dir, &["--wal_level=logical"]).await?,
+            ],
+            free_port()?,
+        );
         std::fs::write(dir.path().join("users"), "\"bench\" \"\"\n")?;
         point_bouncer(&dir, bouncer_port, servers[0].port)?;
         let log = dir.path().join("pgbouncer.log");
@@ -153,10 +172,9 @@ impl Peer {
         bail!("the replica does not catch up")
     }
 
-    /// A killed server would leave its shared memory behind.
     pub async fn stop(mut self) -> anyhow::Result<()> {
         for server in &mut self.servers {
-            server.process.end(Signal::QUIT).await?;
+            server.stop().await?;
         }
         Ok(())
     }

@@ -25,6 +25,15 @@ const ZIPF_THETA: f64 = 0.99;
 pub(crate) const SCHEMA: &str =
     "CREATE TABLE accounts (id INTEGER PRIMARY KEY, balance BIGINT NOT NULL, pad TEXT NOT NULL)";
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Work {
+    Read,
+    /// In one message.
+    Transfer,
+    /// With a round trip for each statement.
+    InteractiveTransfer,
+}
+
 /// A table of accounts whose balances add up to zero.
 #[derive(Clone)]
 pub(crate) struct Bank {
@@ -64,12 +73,16 @@ impl Bank {
     }
 
     /// Simple queries, because PgBouncer's transaction pooling has no prepared statements.
-    pub async fn transfer(&self, client: &Client, is_interactive: bool) -> anyhow::Result<()> {
+    pub async fn work(&self, client: &Client, work: Work) -> anyhow::Result<()> {
         let (a, b) = (rand::random_range(0..self.rows), rand::random_range(0..self.rows));
+        if work == Work::Read {
+            return Ok(client.batch_execute(&format!("SELECT balance FROM accounts WHERE id = {a}")).await?);
+        }
         let update = |amount, id| format!("UPDATE accounts SET balance = balance + {amount} WHERE id = {id}");
         // In order of id, so that PostgreSQL has no deadlock.
         let statements = ["BEGIN".to_owned(), update(-5, a.min(b)), update(5, a.max(b)), "COMMIT".to_owned()];
-        for message in statements.chunks(if is_interactive { 1 } else { statements.len() }) {
+        for message in statements.chunks(if work == Work::InteractiveTransfer { 1 } else { statements.len() })
+        {
             client.batch_execute(&message.join("; ")).await?;
         }
         Ok(())
@@ -100,8 +113,8 @@ pub(crate) struct Load {
 }
 
 impl Load {
-    /// Transfers at a fixed rate, whether or not earlier ones have finished.
-    pub async fn paced(bank: &Bank, clients: usize, rate: u32, is_interactive: bool) -> anyhow::Result<Self> {
+    /// Transactions at a fixed rate, whether or not earlier ones have finished.
+    pub async fn paced(bank: &Bank, clients: usize, rate: u32, work: Work) -> anyhow::Result<Self> {
         let mut load = Self { stop: Arc::default(), clients: JoinSet::new() };
         let mut queues = Vec::new();
         for _ in 0..clients {
@@ -111,7 +124,7 @@ impl Load {
             load.clients.spawn(async move {
                 let mut samples = Vec::new();
                 while let Some(due) = starts.recv().await {
-                    bank.transfer(&client, is_interactive).await?;
+                    bank.work(&client, work).await?;
                     samples.push(Sample { due, latency: due.elapsed().unwrap_or_default() });
                 }
                 Ok(samples)

@@ -26,7 +26,8 @@ pub use kv::{Error, Result};
 pub use lease::{Lease, LeaseLost};
 pub use ownership::Assignment;
 pub use records::{
-    CellRecord, Limits, MoveIntent, MoveOutcome, MoveReport, MoveStep, NodeRecord, Retirement, Strategy,
+    CellRecord, Limits, MoveIntent, MoveOutcome, MoveReport, MoveStep, NodeRecord, Residence, Retirement,
+    Strategy,
 };
 pub use verifier::{Verifier, generate_password};
-pub use view::{Change, Changes, State, View};
+pub use view::{Change, Changes, State, Tally, View};

@@ -63,7 +63,7 @@ impl Catalog {
         let change = |cell: &mut CellRecord| {
             let is_free = cell.moving.is_none() && cell.retiring.is_none();
             if is_free && cell.owner == Some(intent.from) && cell.outcome(intent.id).is_none() {
-                cell.moving = Some(intent.clone());
+                cell.moving = Some(Box::new(intent.clone()));
             }
         };
         let cell = self.update_cell(name, change).await?;

@@ -16,6 +16,8 @@ pub struct NodeRecord {
     pub pid: u32,
     /// What utilization is measured against.
     pub cpu_cores: f64,
+    /// What the working sets of its cells are measured against.
+    pub cache_bytes: usize,
     pub max_cells: usize,
     /// Why the node cannot use the store. Such a node serves nothing, and only says so.
     pub fault: Option<String>,
@@ -47,6 +49,8 @@ pub struct CellRecord {
     #[serde(default)]
     pub token: Option<crate::token::Digest>,
     pub limits: Limits,
+    #[serde(default)]
+    pub residence: Residence,
     /// Rises with every change of `owner`.
     pub epoch: Epoch,
     /// Stays after that node's death, until the master has chosen another.
@@ -63,8 +67,8 @@ pub struct CellRecord {
     /// node's log to reach it, because its clients may yet be told that it committed.
     pub released: Vec<(Incarnation, Version)>,
     /// A hand-over commits only while this stands, so clearing it settles a move for good.
-    pub moving: Option<MoveIntent>,
-    pub last_move: Option<MoveOutcome>,
+    pub moving: Option<Box<MoveIntent>>,
+    pub last_move: Option<Box<MoveOutcome>>,
     /// The owner is to close the cell and then remove this record.
     pub retiring: Option<Retirement>,
 }
@@ -76,6 +80,7 @@ impl CellRecord {
             verifier,
             token: None,
             limits,
+            residence: Residence::Shared,
             epoch: stored_epoch,
             owner: None,
             placement: None,
@@ -90,16 +95,16 @@ impl CellRecord {
     }
 
     pub fn intent(&self, id: MoveId) -> Option<&MoveIntent> {
-        self.moving.as_ref().filter(|intent| intent.id == id)
+        self.moving.as_deref().filter(|intent| intent.id == id)
     }
 
     pub fn outcome(&self, id: MoveId) -> Option<&MoveOutcome> {
-        self.last_move.as_ref().filter(|outcome| outcome.intent.id == id)
+        self.last_move.as_deref().filter(|outcome| outcome.intent.id == id)
     }
 
     pub(crate) fn end_move(&mut self, error: Option<&str>) {
         if let Some(intent) = self.moving.take() {
-            self.last_move = Some(MoveOutcome { intent, error: error.map(str::to_owned) });
+            self.last_move = Some(Box::new(MoveOutcome { intent: *intent, error: error.map(str::to_owned) }));
         }
     }
 }
@@ -109,6 +114,23 @@ impl CellRecord {
 pub struct Limits {
     pub storage_bytes: Option<u64>,
     pub connections: Option<u32>,
+    /// In thousandths of a core.
+    pub cpu_millis: Option<u32>,
+    /// For its sessions, and not its cached pages.
+    pub memory_bytes: Option<u64>,
+    pub statement_millis: Option<u64>,
+    pub idle_in_transaction_millis: Option<u64>,
+}
+
+/// What balancing may do with a cell.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Residence {
+    #[default]
+    Shared,
+    /// It stays on its node.
+    Pinned,
+    /// It is to have a node of its own.
+    Dedicated,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -12,7 +12,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use crate::catalog::{Catalog, IDENTITY, Stored};
 use crate::kv::{Entry, Error, Result};
-use crate::records::{CellRecord, MoveReport, NodeRecord};
+use crate::records::{CellRecord, MoveReport, NodeRecord, Residence};
 
 const RETRY: Duration = Duration::from_millis(250);
 /// A subscriber that falls further behind is told to look at everything.
@@ -27,6 +27,14 @@ pub struct State {
     pub nodes: BTreeMap<Incarnation, Stored<NodeRecord>>,
     pub cells: BTreeMap<CellName, Stored<CellRecord>>,
     pub reports: HashMap<CellName, Stored<MoveReport>>,
+    tallies: HashMap<Incarnation, Tally>,
+}
+
+/// A node's cells, counting those on their way to it and not those on their way out.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Tally {
+    pub cells: usize,
+    pub dedicated: usize,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -52,6 +60,14 @@ impl Changes {
             Ok(change) => change,
             Err(broadcast::error::RecvError::Lagged(_)) => Change::Everything,
             Err(broadcast::error::RecvError::Closed) => std::future::pending().await,
+        }
+    }
+
+    /// One that is queued.
+    pub fn try_next(&mut self) -> Option<Change> {
+        match self.0.try_recv() {
+            Err(broadcast::error::TryRecvError::Lagged(_)) => Some(Change::Everything),
+            result => result.ok(),
         }
     }
 
@@ -92,6 +108,20 @@ impl State {
         counts
     }
 
+    pub fn tally(&self, node: Incarnation) -> Tally {
+        self.tallies.get(&node).copied().unwrap_or_default()
+    }
+
+    fn count(&mut self, cell: &CellRecord, change: isize) {
+        let Some(node) = cell.moving.as_ref().map(|intent| intent.to).or(cell.owner) else { return };
+        let mut tally = self.tallies.remove(&node).unwrap_or_default();
+        tally.cells = tally.cells.saturating_add_signed(change);
+        if cell.residence == Residence::Dedicated {
+            tally.dedicated = tally.dedicated.saturating_add_signed(change);
+        }
+        self.tallies.extend((tally.cells > 0).then_some((node, tally)));
+    }
+
     fn apply(&mut self, prefix: &str, entry: &Entry) -> Option<Change> {
         let key = entry.key.strip_prefix(prefix)?;
         if key == IDENTITY {
@@ -109,10 +139,16 @@ impl State {
         }
         let name: CellName = name.parse().ok()?;
         match kind {
-            "cells" => match decode(entry) {
-                Some(record) => drop(self.cells.insert(name.clone(), record)),
-                None => drop(self.cells.remove(&name)),
-            },
+            "cells" => {
+                let former = match decode::<CellRecord>(entry) {
+                    Some(record) => {
+                        self.count(&record, 1);
+                        self.cells.insert(name.clone(), record)
+                    }
+                    None => self.cells.remove(&name),
+                };
+                former.inspect(|former| self.count(former, -1));
+            }
             "moves" => match decode(entry) {
                 Some(report) => drop(self.reports.insert(name.clone(), report)),
                 None => drop(self.reports.remove(&name)),

@@ -28,6 +28,7 @@ fn not_found(what: String) -> (StatusCode, String) {
 pub(crate) async fn serve(dev: Arc<Dev>, listener: TcpListener) -> anyhow::Result<()> {
     let routes = axum::Router::new()
         .route("/v1/status", get(status))
+        .route("/v1/plan", get(plan))
         .route("/v1/cells", get(list_cells))
         .route("/v1/cells/{name}", get(show_cell).post(create_cell).delete(delete_cell))
         .route("/v1/cells/{name}/moves", post(start_move))
@@ -75,6 +76,10 @@ async fn status(State(dev): Shared) -> Json<Status> {
         metrics_address: Some(node.metrics_address.clone()),
     });
     Json(Status { catalog: dev.catalog_id.clone(), nodes: nodes.collect() })
+}
+
+async fn plan(State(dev): Shared) -> Json<dunlin_admin::Explanation> {
+    Json(dev.master.explain(&dev.view, &crate::host::Host(dev.clone())))
 }
 
 async fn list_cells(State(dev): Shared) -> Json<Vec<CellInfo>> {

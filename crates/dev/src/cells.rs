@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use dunlin_admin::{CellInfo, CellPhase};
-use dunlin_catalog::{Limits, Retirement, State, token};
+use dunlin_catalog::{Retirement, State, token};
 use dunlin_master::cells;
 use dunlin_proto::CellName;
 use dunlin_proto::transport::Network;
@@ -57,7 +57,7 @@ impl Dev {
     pub async fn keep_cells_entered(&self) -> Infallible {
         loop {
             let identity = self.view.read().identity;
-            let one_at_a_time = self.changing_cells.lock().await;
+            let one_at_a_time = self.changing_cells.write().await;
             let mut missing = self.passwords.names().unwrap_or_default();
             missing.retain(|name| !self.view.read().cells.contains_key(name));
             let failed = self.enter_all(missing).await;
@@ -85,7 +85,8 @@ impl Dev {
         let wanted = cells::Wanted {
             password: &password,
             token: &token::derive(name, &password),
-            limits: Limits::default(),
+            limits: self.limits,
+            residence: Default::default(),
         };
         cells::ensure(&self.catalog, &self.view, &Network::tcp(), name, wanted).await?;
         Ok(timeout(START_PATIENCE, self.view.until(|state| state.cells.contains_key(name).then_some(())))
@@ -105,17 +106,17 @@ impl Dev {
     }
 
     pub async fn create(&self, name: &CellName) -> anyhow::Result<()> {
-        let _one_at_a_time = self.changing_cells.lock().await;
+        let _not_deleting = self.changing_cells.read().await;
         ensure!(self.catalog.cell(name).await?.is_none(), "cell {name} already exists");
         if self.passwords.get(name)?.is_none() {
-            self.passwords.create(name)?;
+            tokio::task::block_in_place(|| self.passwords.create(name))?;
         }
         self.enter(name).await
     }
 
     /// The file goes last, so that a deletion which is cut short can be repeated.
     pub async fn delete(&self, name: &CellName, purge: bool) -> anyhow::Result<()> {
-        let _one_at_a_time = self.changing_cells.lock().await;
+        let _one_at_a_time = self.changing_cells.write().await;
         cells::retire(&self.catalog, name, if purge { Retirement::Purge } else { Retirement::Retain })
             .await?;
         let gone = self.view.until(|state| (!state.cells.contains_key(name)).then_some(()));

@@ -11,40 +11,41 @@ use dunlin_proto::CellName;
 
 use crate::{Config, Dev};
 
-pub(crate) struct Host {
-    dev: Arc<Dev>,
+pub(crate) struct Host(pub Arc<Dev>);
+
+pub(crate) struct Steering {
     policy: Policy,
     load: tokio::sync::Mutex<Direct>,
 }
 
-impl Host {
-    pub fn new(dev: Arc<Dev>, config: &Config) -> anyhow::Result<Self> {
+impl Steering {
+    pub fn new(config: &Config) -> anyhow::Result<Self> {
         let balance_after = config.balance.then_some(Duration::from_secs(30));
         let policy =
             Policy { target_utilization: 0.6, balance_after, nodes: config.nodes, autoscaling: None };
-        Ok(Self { dev, policy, load: Direct::new()?.into() })
+        Ok(Self { policy, load: Direct::new()?.into() })
     }
 }
 
 #[async_trait::async_trait]
 impl dunlin_master::Host for Host {
     fn policy(&self) -> Policy {
-        self.policy.clone()
+        self.0.steering.policy.clone()
     }
 
     fn requested_moves(&self) -> HashSet<CellName> {
-        self.dev.moves.unfinished_cells()
+        self.0.moves.unfinished_cells()
     }
 
     async fn load(&self) -> Result<Reading, Unavailable> {
-        self.load.lock().await.read(&self.dev.view).await
+        self.0.steering.load.lock().await.read(&self.0.view).await
     }
 
     /// The policy has no autoscaling, so every action is a move.
     async fn act(&self, action: Action) {
         if let Action::Move { cell, to, .. } = action
             && let Err(error) =
-                self.dev.request_move(cell, MoveRequest { to: Some(to), ..MoveRequest::default() })
+                self.0.request_move(cell, MoveRequest { to: Some(to), ..MoveRequest::default() })
         {
             tracing::warn!(%error, "cannot start a move");
         }

@@ -46,6 +46,8 @@ pub struct Config {
     /// Made at start if they do not exist.
     pub cells: Vec<CellName>,
     pub balance: bool,
+    /// Of every cell.
+    pub limits: dunlin_catalog::Limits,
     pub tuning: NodeTuning,
 }
 
@@ -67,8 +69,11 @@ pub(crate) struct Dev {
     postgres: SocketAddr,
     http: SocketAddr,
     moves: moves::Ledger,
-    /// Held while a cell is made or deleted, which changes both its file and the catalog.
-    changing_cells: tokio::sync::Mutex<()>,
+    master: dunlin_master::Master,
+    steering: host::Steering,
+    limits: dunlin_catalog::Limits,
+    /// Held while a cell is made or deleted, which changes both its file and the catalog. Many may be made at once.
+    changing_cells: tokio::sync::RwLock<()>,
 }
 
 /// Runs until `stop` is cancelled. Calls `announce` once everything is up.
@@ -114,6 +119,9 @@ pub async fn run(
         postgres: started.postgres,
         http: started.http,
         moves: Default::default(),
+        master: Default::default(),
+        steering: host::Steering::new(&config)?,
+        limits: config.limits,
         changing_cells: Default::default(),
     });
 
@@ -126,7 +134,7 @@ pub async fn run(
         tls: None,
         allow_plaintext: true,
     };
-    let host = host::Host::new(dev.clone(), &config)?;
+    let host = host::Host(dev.clone());
     let mut gateway = None;
     let serve = async {
         let all_up = dev.view.until(|state| (state.current_nodes().len() >= config.nodes).then_some(()));
@@ -142,7 +150,7 @@ pub async fn run(
     };
     let result = tokio::select! {
         result = serve => result,
-        never = dunlin_master::run(&dev.catalog, &dev.view, &host) => match never {},
+        never = dev.master.run(&dev.catalog, &dev.view, &host) => match never {},
         () = stop.cancelled() => Ok(()),
     };
     stop_gateway.cancel();

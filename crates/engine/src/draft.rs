@@ -1,4 +1,4 @@
-//! The pages that an open transaction has written: in memory, and on scratch disk once they are many.
+//! The pages that an open transaction has written: in memory, and on scratch disk once they are many or memory is short.
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -8,6 +8,10 @@ use std::sync::Arc;
 
 use dunlin_storage::{CellPages, Error, PAGE_BYTES, Page, PageNumber, Snapshot, Turn, read_spilled};
 
+use crate::memory::Claim;
+
+/// So that a small transaction never spills.
+const FREE_PAGES: usize = 16;
 const MAX_PAGES_IN_MEMORY: usize = if cfg!(test) { 64 } else { (32 << 20) / PAGE_BYTES };
 
 pub(crate) struct Draft {
@@ -18,11 +22,19 @@ pub(crate) struct Draft {
     /// For each page up to the last that is in `file`, whether it is.
     is_spilled: Vec<bool>,
     spilled_pages: usize,
+    claim: Claim,
 }
 
 impl Draft {
-    pub fn new(size_pages: u32) -> Self {
-        Self { size_pages, pages: BTreeMap::new(), file: None, is_spilled: Vec::new(), spilled_pages: 0 }
+    pub fn new(size_pages: u32, claim: Claim) -> Self {
+        Self {
+            size_pages,
+            pages: BTreeMap::new(),
+            file: None,
+            is_spilled: Vec::new(),
+            spilled_pages: 0,
+            claim,
+        }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -46,7 +58,9 @@ impl Draft {
     pub fn put(&mut self, number: PageNumber, page: Page) -> io::Result<()> {
         self.pages.insert(number, page);
         self.size_pages = self.size_pages.max(number + 1);
-        if self.pages.len() > MAX_PAGES_IN_MEMORY { self.spill().map(drop) } else { Ok(()) }
+        // Twice, for the record that its commit makes.
+        let has_room = self.claim.cover(2 * self.pages.len().saturating_sub(FREE_PAGES) * PAGE_BYTES).is_ok();
+        if has_room && self.pages.len() <= MAX_PAGES_IN_MEMORY { Ok(()) } else { self.spill().map(drop) }
     }
 
     pub fn truncate(&mut self, size_pages: u32) {

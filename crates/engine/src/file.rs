@@ -11,8 +11,10 @@ use dunlin_proto::{Version, sqlstate};
 use dunlin_storage::{CellPages, PAGE_BYTES, Page, PageNumber, Snapshot, Turn};
 use rusqlite::ffi::{SQLITE_BUSY, SQLITE_FULL, SQLITE_IOERR, SQLITE_IOERR_SHORT_READ};
 
+use crate::control::Control;
 use crate::draft::Draft;
 use crate::failure::{scratch_failure, storage_failure};
+use crate::memory::Memory;
 
 pub(crate) const MAX_TRANSACTION_BYTES: u64 = 16 << 30;
 /// Where SQLite counts changes of the schema, in the first page.
@@ -20,6 +22,8 @@ const SCHEMA_COOKIE: std::ops::Range<usize> = 40..44;
 
 pub(crate) struct CellFile {
     pub pages: Arc<CellPages>,
+    pub memory: Arc<Memory>,
+    pub control: Arc<Control>,
     pub limit_bytes: Option<u64>,
     /// Held while SQLite has any lock.
     locked: Option<Snapshot>,
@@ -59,9 +63,11 @@ fn pieces(offset: u64, length: usize) -> impl Iterator<Item = (PageNumber, usize
 }
 
 impl CellFile {
-    pub fn new(pages: Arc<CellPages>) -> Self {
+    pub fn new(pages: Arc<CellPages>, memory: Arc<Memory>) -> Self {
         Self {
             pages,
+            memory,
+            control: Arc::default(),
             limit_bytes: None,
             locked: None,
             pinned: None,
@@ -109,7 +115,7 @@ impl CellFile {
                 return Err(self.fail(Cause::Stale, SQLITE_BUSY));
             }
         }
-        self.writing = Some(Draft::new(size_pages));
+        self.writing = Some(Draft::new(size_pages, self.memory.nothing()));
         Ok(())
     }
 
@@ -151,7 +157,8 @@ impl CellFile {
         }
         // Statements run on the async workers; only a miss gives this one's other tasks to a new thread.
         let fetch = self.pages.read(snapshot, number);
-        dunlin_proto::threads::block_on(fetch)
+        self.control
+            .waiting(|| dunlin_proto::threads::block_on(fetch))
             .unwrap_or_else(|| Err(dunlin_storage::Error::Unavailable("a page is not at hand".into())))
             .map_err(|error| self.fail(Cause::Failed(storage_failure(&error)), SQLITE_IOERR))
     }
@@ -202,7 +209,8 @@ impl CellFile {
         let base = self.locked.take().ok_or(SQLITE_IOERR)?;
         self.pinned = None;
         let is_bulk = draft.is_bulk();
-        match draft.commit(&self.pages, turn, base) {
+        let commit = || draft.commit(&self.pages, turn, base);
+        match if is_bulk { self.control.waiting(commit) } else { commit() } {
             Ok(snapshot) => {
                 self.seen = snapshot.version();
                 self.locked = Some(snapshot);

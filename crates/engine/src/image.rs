@@ -96,8 +96,8 @@ impl Session {
     }
 
     /// An empty session on a cell that is arriving, to [`Self::import`] into.
-    pub fn rehearse(pages: Arc<CellPages>) -> Result<Self, Failure> {
-        let session = Self::open(pages, &Basis::default())?;
+    pub fn rehearse(pages: Arc<CellPages>, memory: &Arc<crate::Memory>) -> Result<Self, Failure> {
+        let session = Self::open(pages, memory, &Basis::default())?;
         session.connection.file.lock().rehearsing = true;
         Ok(session)
     }

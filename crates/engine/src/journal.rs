@@ -31,6 +31,10 @@ impl Journal {
         *self = Self { serial: self.serial + 1, ..Self::default() };
     }
 
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
     pub fn spoil(&mut self) {
         *self = Self { serial: self.serial, spoiled: true, ..Self::default() };
     }

@@ -14,12 +14,14 @@ mod ffi;
 mod file;
 mod image;
 mod journal;
+mod memory;
 mod policy;
 mod session;
 #[cfg(test)]
 mod tests;
 
-pub use control::Control;
+pub use control::{Control, Pace};
 pub use failure::{canceled, storage_failure};
 pub use image::{Export, Exported, Immovable};
-pub use session::{Pause, Session};
+pub use memory::{Claim, Memory};
+pub use session::{Holdings, Pause, Session};

@@ -14,10 +14,13 @@ use crate::control::Control;
 use crate::failure;
 use crate::file::CellFile;
 use crate::journal::{self, Journal};
+use crate::memory::{Claim, Memory, STEP_BYTES};
 
 pub struct Session {
     pub(crate) connection: Connection,
     pub(crate) journal: Journal,
+    /// For the journal and `temp_image`.
+    claim: Claim,
     /// As of the end of the last transaction.
     pub(crate) basis: Basis,
     basis_changed: bool,
@@ -39,19 +42,35 @@ pub enum Pause {
     Preempted,
 }
 
+/// What a session has between operations, beyond its basis.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Holdings {
+    Nothing,
+    TemporaryTables,
+    /// Or a half-read statement, or a part of an import.
+    Transaction,
+    /// The same, and other writers are waiting for it.
+    Turn,
+}
+
+/// About what a connection takes once it has been used.
+const CONNECTION_BYTES: usize = 256 << 10;
+
 fn failed(failure: Failure) -> Outcome {
     Outcome { failure: Some(failure), ..Outcome::default() }
 }
 
 impl Session {
     /// Like every method that runs SQL, must be called on a Tokio runtime.
-    pub fn open(pages: Arc<CellPages>, basis: &Basis) -> Result<Self, Failure> {
+    pub fn open(pages: Arc<CellPages>, memory: &Arc<Memory>, basis: &Basis) -> Result<Self, Failure> {
+        drop(memory.claim(CONNECTION_BYTES)?);
         if basis.has_temp_objects {
             let message = "the session's node failed, and its temporary tables are lost";
             return Err(Failure::new(sqlstate::CONNECTION_FAILURE, message));
         }
         let mut session = Self {
-            connection: Connection::open(CellFile::new(pages))?,
+            connection: Connection::open(CellFile::new(pages, memory.clone()))?,
+            claim: memory.nothing(),
             journal: Journal::default(),
             basis: Basis::default(),
             basis_changed: false,
@@ -85,9 +104,13 @@ impl Session {
         self.connection.in_explicit_transaction()
     }
 
-    /// Whether other writers of the cell are waiting for this session.
-    pub fn has_turn(&self) -> bool {
-        self.connection.file.lock().turn.is_some()
+    pub fn holdings(&self) -> Holdings {
+        match () {
+            () if self.connection.file.lock().turn.is_some() => Holdings::Turn,
+            () if self.in_transaction() || self.connection.is_uploading() => Holdings::Transaction,
+            () if self.basis.has_temp_objects => Holdings::TemporaryTables,
+            () => Holdings::Nothing,
+        }
     }
 
     /// A half-read statement is a transaction too.
@@ -147,6 +170,14 @@ impl Session {
         drop(file);
         if !self.in_transaction() {
             self.end_transaction();
+        }
+        let kept_bytes = self.journal.bytes() + self.temp_image.as_ref().map_or(0, |(_, image)| image.len());
+        // Without these the transaction cannot be replayed, which a move waits out.
+        if self.claim.cover(kept_bytes.saturating_sub(STEP_BYTES)).is_err() {
+            self.temp_image = None;
+            if self.in_transaction() {
+                self.journal.spoil();
+            }
         }
         result
     }

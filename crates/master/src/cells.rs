@@ -36,6 +36,7 @@ pub struct Wanted<'a> {
     pub password: &'a str,
     pub token: &'a str,
     pub limits: Limits,
+    pub residence: dunlin_catalog::Residence,
 }
 
 /// Makes the catalog have this cell, as it is wanted.
@@ -44,7 +45,7 @@ pub async fn ensure(
     view: &View,
     network: &Network,
     name: &CellName,
-    Wanted { password, token, limits }: Wanted<'_>,
+    Wanted { password, token, limits, residence }: Wanted<'_>,
 ) -> Result<Ensured, Error> {
     let token = Some(Digest::of(token));
     let known = view.read().cells.get(name).cloned();
@@ -54,7 +55,11 @@ pub async fn ensure(
         let is_new = catalog
             .create_cell(
                 name,
-                &CellRecord { token, ..CellRecord::new(id, stored_epoch, Verifier::new(password), limits) },
+                &CellRecord {
+                    token,
+                    residence,
+                    ..CellRecord::new(id, stored_epoch, Verifier::new(password), limits)
+                },
             )
             .await?;
         return match (is_new, stored_epoch) {
@@ -68,10 +73,11 @@ pub async fn ensure(
     }
     let verifier =
         if cell.verifier.matches(password) { cell.verifier.clone() } else { Verifier::new(password) };
-    if (&verifier, &token, limits) != (&cell.verifier, &cell.token, cell.limits) {
+    if (&verifier, &token, limits, residence) != (&cell.verifier, &cell.token, cell.limits, cell.residence) {
         catalog
             .update_cell(name, |cell| {
-                (cell.verifier, cell.token, cell.limits) = (verifier.clone(), token.clone(), limits)
+                (cell.verifier, cell.token, cell.limits, cell.residence) =
+                    (verifier.clone(), token.clone(), limits, residence)
             })
             .await?;
     }

@@ -1,6 +1,6 @@
 //! Decides where cells live: placement, failover, draining, balancing and scale.
 //!
-//! The decisions are the pure functions in [`plan`]. [`run`] feeds them and carries them out, through the
+//! The decisions are the pure functions in [`plan`]. A [`Master`] feeds them and carries them out, through the
 //! catalog and through a [`Host`], which is the operator or `dunlin dev`. This crate knows nothing of
 //! Kubernetes.
 
@@ -10,4 +10,4 @@ pub mod moves;
 pub mod plan;
 mod runner;
 
-pub use runner::{Host, run};
+pub use runner::{Host, Master};

@@ -1,11 +1,9 @@
 //! Starting a move and following it. The two nodes do the rest, whether or not the master is up.
 
-use std::collections::HashSet;
-
 use dunlin_catalog::{MoveIntent, MoveReport, MoveStep, State, Strategy};
 use dunlin_proto::{CellName, MoveId};
 
-use crate::plan::{Layout, claim_emptiest};
+use crate::plan::Layout;
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Refusal {
@@ -51,13 +49,13 @@ pub fn prepare(
         return Err(Refusal::Retiring(name.clone()));
     }
     let (from, source) = state.owner(cell).filter(|_| cell.moving.is_none()).ok_or(Refusal::NotYet)?;
-    let mut nodes = Layout::of(state, &HashSet::new()).nodes;
-    nodes.retain(|node| !node.replaced);
+    let mut layout = Layout::without_cells(state);
+    layout.nodes.retain(|node| !node.replaced);
     let target = match to {
-        None => claim_emptiest(&mut nodes, Some(from)).ok_or(Refusal::NoTarget)?,
-        Some(to) => match nodes.iter().find(|node| node.name == to) {
+        None => layout.claim_emptiest(cell.residence, Some(from)).ok_or(Refusal::NoTarget)?,
+        Some(to) => match layout.nodes.iter().find(|node| node.name == to) {
             None => {
-                let known = nodes.iter().map(|node| node.name.as_str()).collect::<Vec<_>>().join(", ");
+                let known = layout.nodes.iter().map(|node| node.name.as_str()).collect::<Vec<_>>().join(", ");
                 return Err(Refusal::UnknownTarget { name: to.to_owned(), known });
             }
             Some(node) if node.id == from => return Err(Refusal::AlreadyThere(node.name.clone())),

@@ -1,25 +1,28 @@
 //! The loops that feed the planner and carry out what it decides.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::convert::Infallible;
 use std::time::Duration;
 
-use dunlin_catalog::{Assignment, Catalog, View};
+use dunlin_catalog::{Assignment, Catalog, Change, MoveStep, State, View};
 use dunlin_proto::{CellName, Incarnation};
 use futures::StreamExt;
 use parking_lot::Mutex;
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
-use crate::load::{History, Reading, Unavailable};
-use crate::plan::{self, Action, Layout, Policy};
+use crate::load::{Reading, Unavailable};
+use crate::plan::{self, Action, Explanation, History, Layout, Orphan, Policy};
 
 /// Without a change in the catalog, decisions are looked at again this often.
 const TICK: Duration = Duration::from_millis(500);
 /// Changes that come in a burst are planned for together.
 const GATHER: Duration = Duration::from_millis(2);
+/// A round of steering looks at every cell, and is followed by a pause this many times as long.
+const PAUSE_PER_ROUND: u32 = 20;
 const LOAD_INTERVAL: Duration = Duration::from_secs(2);
 /// A cell whose move was asked for and which is still where it was is left alone this long.
 const RETRY_MOVE_AFTER: Duration = Duration::from_secs(3);
+const LONGEST_MOVE: Duration = Duration::from_secs(900);
 const BATCHES_IN_FLIGHT: usize = 8;
 
 /// What the master needs from the place where it runs.
@@ -33,88 +36,178 @@ pub trait Host: Send + Sync {
     async fn act(&self, action: Action);
 }
 
-/// Steers one cluster until it is dropped. Failover has a loop of its own, so that it waits for neither
-/// the host nor the source of load.
-pub async fn run(catalog: &Catalog, view: &View, host: &dyn Host) -> Infallible {
-    view.until(|_| Some(())).await;
-    let history = Mutex::default();
-    tokio::select! {
-        never = assign_owners(catalog, view, host) => never,
-        never = steer(view, host, &history) => never,
-        never = watch_load(host, &history) => never,
-    }
+#[derive(Default)]
+pub struct Master {
+    history: Mutex<History>,
 }
 
-async fn next_change(changes: &mut dunlin_catalog::Changes) {
-    if timeout(TICK, changes.next()).await.is_ok() {
-        tokio::time::sleep(GATHER).await;
-    }
-    changes.skip();
+/// A move that the master has asked for.
+struct Asked {
+    at: Instant,
+    from: Option<Incarnation>,
+    expected_bytes: u64,
 }
 
-async fn assign_owners(catalog: &Catalog, view: &View, host: &dyn Host) -> Infallible {
-    let mut changes = view.changes();
-    let mut short_since = Instant::now();
-    loop {
-        let (layout, policy) = (Layout::of(&view.read(), &HashSet::new()), host.policy());
-        if layout.nodes.is_empty() || layout.nodes.len() >= policy.nodes {
-            short_since = Instant::now();
+impl Master {
+    /// Steers one cluster until it is dropped. Failover has a loop of its own, so that it waits for neither
+    /// the host nor the source of load.
+    pub async fn run(&self, catalog: &Catalog, view: &View, host: &dyn Host) -> Infallible {
+        view.until(|_| Some(())).await;
+        tokio::select! {
+            never = assign_owners(catalog, view, host) => never,
+            never = self.steer(view, host) => never,
+            never = self.watch_load(view, host) => never,
         }
-        let assignments = plan::place(&layout, &policy, short_since.elapsed());
+    }
+
+    pub fn explain(&self, view: &View, host: &dyn Host) -> Explanation {
+        let (requested, policy) = (host.requested_moves(), host.policy());
+        let layout = Layout::of(&view.read(), &requested);
+        plan::explain(&layout, &self.history.lock(), &policy)
+    }
+
+    async fn steer(&self, view: &View, host: &dyn Host) -> Infallible {
+        let (mut changes, mut asked, mut members) = (view.changes(), HashMap::new(), Vec::new());
+        loop {
+            let (began, mut requested) = (Instant::now(), host.requested_moves());
+            self.follow_moves(&view.read(), &mut asked, &mut requested);
+            let (layout, policy) = (Layout::of(&view.read(), &requested), host.policy());
+            let actions = {
+                let mut history = self.history.lock();
+                // The cells of a node that has gone may be anywhere.
+                let before =
+                    std::mem::replace(&mut members, layout.nodes.iter().map(|node| node.id).collect());
+                let has_lost_one = before.iter().any(|id| !members.contains(id));
+                for node in &layout.nodes {
+                    if has_lost_one || node.arriving > 0 || node.cells.iter().any(|cell| cell.busy) {
+                        history.disturb(&node.name);
+                    }
+                }
+                let actions = plan::steer(&layout, &history, &policy).actions;
+                actions.iter().for_each(|action| history.note(action));
+                actions
+            };
+            let pause = GATHER.max(PAUSE_PER_ROUND * began.elapsed());
+            for action in actions {
+                tracing::info!(%action, "decided");
+                if let Action::Move { cell, expected_bytes, .. } = &action {
+                    let from = view.read().cells.get(cell).and_then(|cell| cell.owner);
+                    asked.insert(
+                        cell.clone(),
+                        Asked { at: Instant::now(), from, expected_bytes: *expected_bytes },
+                    );
+                }
+                host.act(action).await;
+            }
+            let _ = timeout(TICK, changes.next()).await;
+            sleep(pause).await;
+            changes.skip();
+        }
+    }
+
+    /// Learns from those that have finished, and adds those that may not have begun to `requested`.
+    fn follow_moves(
+        &self,
+        state: &State,
+        asked: &mut HashMap<CellName, Asked>,
+        requested: &mut HashSet<CellName>,
+    ) {
+        asked.retain(|name, asked| {
+            let Some(cell) = state.cells.get(name) else { return false };
+            let report = state
+                .reports
+                .get(name)
+                .filter(|report| Some(report.id) == cell.arrived_by && report.step == MoveStep::Done);
+            if cell.owner == asked.from {
+                requested.extend((asked.at.elapsed() < RETRY_MOVE_AFTER).then(|| name.clone()));
+            } else if let Some(report) = report {
+                // Zero is for a cell that was not measured.
+                if asked.expected_bytes > 0 {
+                    self.history.lock().learn(asked.expected_bytes, report.bytes);
+                }
+                return false;
+            }
+            asked.at.elapsed() < LONGEST_MOVE
+        });
+    }
+
+    async fn watch_load(&self, view: &View, host: &dyn Host) -> Infallible {
+        loop {
+            match host.load().await {
+                Ok(reading) => {
+                    let (layout, policy) = (Layout::of(&view.read(), &HashSet::new()), host.policy());
+                    self.history.lock().push(reading, &layout, &policy)
+                }
+                Err(_) => self.history.lock().forget_load(),
+            }
+            sleep(LOAD_INTERVAL).await;
+        }
+    }
+}
+
+fn orphan<'a>(state: &'a State, name: &CellName) -> Option<Orphan<'a>> {
+    let (name, cell) = state.cells.get_key_value(name)?;
+    let has_owner = state.owner(cell).is_some_and(|(_, node)| node.fault.is_none());
+    (!has_owner).then_some(Orphan { name, former_owner: cell.owner, residence: cell.residence })
+}
+
+/// Looks at every cell only when the nodes have changed, so that one new cell costs the same among any number.
+async fn assign_owners(catalog: &Catalog, view: &View, host: &dyn Host) -> Infallible {
+    let (mut changes, mut change) = (view.changes(), Some(Change::Everything));
+    let (mut short_since, mut orphans) = (Instant::now(), BTreeSet::new());
+    loop {
+        let mut is_any = false;
+        while let Some(queued) = change.take().or_else(|| changes.try_next()) {
+            match queued {
+                Change::Cell(name) => _ = orphans.insert(name),
+                Change::Nodes | Change::Everything => is_any = true,
+            }
+        }
+        let policy = host.policy();
+        let assignments = {
+            let state = view.read();
+            orphans.extend(
+                state
+                    .cells
+                    .keys()
+                    .take_while(|_| is_any)
+                    .filter(|name| orphan(&state, name).is_some())
+                    .cloned(),
+            );
+            orphans.retain(|name| orphan(&state, name).is_some());
+            let layout = Layout::without_cells(&state);
+            if layout.nodes.is_empty() || layout.nodes.len() >= policy.nodes {
+                short_since = Instant::now();
+            }
+            plan::place(
+                layout,
+                orphans.iter().filter_map(|name| orphan(&state, name)),
+                &policy,
+                short_since.elapsed(),
+            )
+        };
         let batches: Vec<_> =
             assignments.chunks(Assignment::MAX_AT_ONCE).map(|batch| assign(catalog, view, batch)).collect();
         futures::stream::iter(batches).buffer_unordered(BATCHES_IN_FLIGHT).collect::<()>().await;
-        next_change(&mut changes).await;
+        change = timeout(TICK, changes.next()).await.ok();
     }
 }
 
 async fn assign(catalog: &Catalog, view: &View, batch: &[Assignment]) {
     match catalog.assign(view, batch).await {
         Ok(true) => {
-            batch.iter().for_each(|Assignment { cell, reason, .. }| tracing::info!(%cell, reason, "placed"))
+            batch.iter().for_each(|Assignment { cell, reason, .. }| tracing::info!(%cell, reason, "placed"));
+            // Until the view shows it, the next round would only try the same again.
+            let is_seen = |state: &State| {
+                batch
+                    .iter()
+                    .all(|placed| state.cells.get(&placed.cell).is_none_or(|cell| cell.owner != placed.from))
+                    .then_some(())
+            };
+            let _ = timeout(TICK, view.until(is_seen)).await;
         }
         // The change that stood in the way brings another round.
         Ok(false) => {}
         Err(error) => tracing::warn!(cells = batch.len(), %error, "cannot place cells yet"),
-    }
-}
-
-async fn steer(view: &View, host: &dyn Host, history: &Mutex<History>) -> Infallible {
-    let mut changes = view.changes();
-    let mut owners: HashMap<CellName, Option<Incarnation>> = HashMap::new();
-    let mut asked: HashMap<CellName, Instant> = HashMap::new();
-    loop {
-        let mut requested = host.requested_moves();
-        asked.retain(|_, at| at.elapsed() < RETRY_MOVE_AFTER);
-        requested.extend(asked.keys().cloned());
-        let layout = Layout::of(&view.read(), &requested);
-        for cell in &layout.cells {
-            if owners.get(&cell.name).is_some_and(|before| before.is_some() && *before != cell.owner) {
-                asked.remove(&cell.name);
-                history.lock().reset();
-            }
-        }
-        owners = layout.cells.iter().map(|cell| (cell.name.clone(), cell.owner)).collect();
-
-        let actions = plan::steer(&layout, &history.lock(), &host.policy());
-        for action in actions {
-            tracing::info!(?action, "decided");
-            if let Action::Move { cell, .. } = &action {
-                asked.insert(cell.clone(), Instant::now());
-            }
-            history.lock().reset();
-            host.act(action).await;
-        }
-        next_change(&mut changes).await;
-    }
-}
-
-async fn watch_load(host: &dyn Host, history: &Mutex<History>) -> Infallible {
-    loop {
-        match host.load().await {
-            Ok(reading) => history.lock().push(reading),
-            Err(_) => history.lock().reset(),
-        }
-        tokio::time::sleep(LOAD_INTERVAL).await;
     }
 }

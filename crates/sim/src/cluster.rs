@@ -144,7 +144,7 @@ impl Master {
         let (master, cluster) = (started.clone(), cluster.clone());
         started.life.spawn(async move {
             tokio::select! {
-                never = dunlin_master::run(&master.catalog, &master.view, &*master) => match never {},
+                never = async { dunlin_master::Master::default().run(&master.catalog, &master.view, &*master).await } => match never {},
                 () = master.keep_cells_entered(&cluster) => {}
             }
         });

@@ -21,3 +21,23 @@ pub(crate) fn with_budget(bytes: usize) -> PageCache {
     // Layer ids are random, so the hash needs no seed, and a simulation evicts the same pages each time.
     PageCache::with(pages, pages as u64, UnitWeighter, FixedState::default(), Default::default())
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_scan_of_ten_times_the_cache_leaves_the_pages_that_are_in_use() {
+        let cache = with_budget(4096 * PAGE_BYTES);
+        let read = |layer, number| {
+            let is_hit = cache.get(&(LayerId(layer), number)).is_some();
+            if !is_hit {
+                cache.insert((LayerId(layer), number), crate::page::hole());
+            }
+            is_hit
+        };
+        (0..3 * 2000).for_each(|number| _ = read(1, number % 2000));
+        (0..40_000).for_each(|number| _ = read(2, number));
+        assert!((0..2000).filter(|&number| read(1, number)).count() >= 1980);
+    }
+}

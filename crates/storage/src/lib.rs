@@ -35,6 +35,7 @@ mod tenure;
 mod tests;
 mod transfer;
 mod verify;
+mod working_set;
 
 pub use bulk::read_spilled;
 pub use error::{Error, Result};
@@ -45,7 +46,7 @@ pub use page::{PAGE_BYTES, Page, PageNumber};
 pub use pages::{CellPages, Turn};
 pub use providers::StoreConfig;
 pub use reading::PagePeer;
-pub use recovery::Predecessors;
+pub use recovery::{Bookmark, Predecessors};
 pub use store::Store;
 pub use tenure::Tenure;
 pub use transfer::{Arrival, CacheWalk, Departure};

@@ -49,6 +49,7 @@ impl Manifest {
 }
 
 /// A cell's latest manifest as far as this node knows, from which it derives the next.
+#[derive(Clone)]
 pub(crate) struct ManifestChain {
     pub cell: CellId,
     pub number: u64,

@@ -15,9 +15,10 @@ use crate::hot::HotPages;
 use crate::log::Position;
 use crate::manifest::ManifestChain;
 use crate::node::NodeStorage;
-use crate::page::{Page, PageNumber};
+use crate::page::{PAGE_BYTES, Page, PageNumber};
 use crate::reading::PagePeer;
 use crate::record::{Record, RecordBuilder};
+use crate::working_set::WorkingSet;
 
 /// How long a writer waits for a checkpoint or for the log before it is refused.
 const ROOM_PATIENCE: Duration = Duration::from_secs(30);
@@ -36,6 +37,8 @@ pub struct CellPages {
     /// One has added a run since the last checkpoint. Only a checkpoint leads to compaction.
     pub(crate) has_bulk_run: AtomicBool,
     pub(crate) hot: HotPages,
+    pub(crate) working_set: WorkingSet,
+    pub(crate) written_pages: AtomicU64,
     turn: Arc<Semaphore>,
     pub(crate) peer: Mutex<Option<Arc<dyn PagePeer>>>,
     pub(crate) damage: Mutex<Option<(PageNumber, Error)>>,
@@ -116,6 +119,8 @@ impl CellPages {
             bulk_commit_waits: AtomicBool::new(false),
             has_bulk_run: AtomicBool::new(false),
             hot: HotPages::default(),
+            working_set: WorkingSet::new(),
+            written_pages: AtomicU64::new(0),
             turn: Arc::new(Semaphore::new(1)),
             peer: Mutex::default(),
             damage: Mutex::default(),
@@ -197,6 +202,7 @@ impl CellPages {
             record.add(number, before.as_ref(), page);
         }
         let record = record.finish();
+        self.written_pages.fetch_add(pages.len() as u64, Ordering::Relaxed);
         drop(base);
 
         let mut state = self.state.lock();
@@ -238,6 +244,15 @@ impl CellPages {
             Some(position) => self.node.log.durable(position).await,
             None => Ok(()),
         }
+    }
+
+    pub fn written_bytes(&self) -> u64 {
+        self.written_pages.load(Ordering::Relaxed) * PAGE_BYTES as u64
+    }
+
+    /// An estimate.
+    pub fn working_set_bytes(&self) -> u64 {
+        (self.working_set.pages() as u64).min(self.snapshot().size_pages().into()) * PAGE_BYTES as u64
     }
 
     /// Takes no more commits, and wakes the writers that wait.

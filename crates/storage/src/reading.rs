@@ -40,6 +40,7 @@ impl CellPages {
     pub fn read_cached(&self, snapshot: &Snapshot, number: PageNumber) -> Option<Page> {
         self.reads.fetch_add(1, Ordering::Relaxed);
         self.hot.note(number);
+        self.working_set.note(number);
         self.in_memory(snapshot, number)
     }
 

@@ -14,6 +14,8 @@ use crate::pages::CellPages;
 use crate::record::Record;
 use crate::run::Runs;
 
+const MAX_BOOKMARKED_LAYERS: usize = 16;
+
 /// What the catalog knows of the nodes that may have written to a cell.
 #[derive(Debug, Default)]
 pub struct Predecessors {
@@ -21,6 +23,19 @@ pub struct Predecessors {
     pub alive: HashSet<Incarnation>,
     /// The last version of each node that handed the cell over. Its log may not have that much yet.
     pub released: Vec<(Incarnation, Version)>,
+}
+
+/// A closed cell's last manifest, which spares the next opening two requests. It may be out of date: then writing its
+/// successor fails, as it does for any writer that is behind.
+pub struct Bookmark(Box<ManifestChain>);
+
+impl CellPages {
+    /// Unless it is too large to keep for a sleeping cell.
+    pub fn bookmark(&self) -> Option<Bookmark> {
+        let chain = self.chain.try_lock().ok()?;
+        let layers: usize = chain.manifest.runs.iter().map(|run| run.layers.len()).sum();
+        (layers <= MAX_BOOKMARKED_LAYERS).then(|| Bookmark(Box::new(chain.clone())))
+    }
 }
 
 impl NodeStorage {
@@ -31,14 +46,31 @@ impl NodeStorage {
         epoch: Epoch,
         before: &Predecessors,
     ) -> Result<Arc<CellPages>> {
-        let mut chain = ManifestChain::load(&self.store, cell).await?;
+        self.open_at(cell, epoch, before, None).await
+    }
+
+    pub async fn open_at(
+        self: &Arc<Self>,
+        cell: CellId,
+        epoch: Epoch,
+        before: &Predecessors,
+        bookmark: Option<Bookmark>,
+    ) -> Result<Arc<CellPages>> {
+        let known = bookmark.as_ref().map(|bookmark| bookmark.0.manifest.runs.clone()).unwrap_or_default();
+        let mut chain = match bookmark {
+            Some(Bookmark(chain)) => *chain,
+            None => ManifestChain::load(&self.store, cell).await?,
+        };
         let own_log = NamedLog { incarnation: self.log.incarnation, epoch, from: self.log.frontier() };
         let wrote_before = chain.manifest.logs.iter().any(|log| log.incarnation == own_log.incarnation);
         if wrote_before {
             self.log.flush().await?;
         }
         // From here on no earlier owner can change the manifest, so its list of logs is complete.
-        chain.update(&self.store.with_lax_copies(), epoch, |manifest| manifest.name_log(own_log)).await?;
+        let (lax, runs) = (self.store.with_lax_copies(), Runs::from_meta(cell, &known));
+        let claim = chain.update(&lax, epoch, |manifest| manifest.name_log(own_log));
+        // A read that needs an index which could not be loaded tries again, and reports it.
+        futures::future::join(claim, runs.load_indexes(&self.store)).await.0?;
 
         let recovered = self.recover(&chain, wrote_before, before).await;
         if recovered.is_err() {
@@ -47,7 +79,8 @@ impl NodeStorage {
         }
         let (records, unsealed_from) = recovered?;
         let manifest = &chain.manifest;
-        let generation = Generation::new(Runs::from_meta(cell, &manifest.runs), self.changed_pages.clone());
+        let runs = if manifest.runs == known { runs } else { Runs::from_meta(cell, &manifest.runs) };
+        let generation = Generation::new(runs, self.changed_pages.clone());
         let base = Snapshot::new(generation, manifest.version, manifest.size_pages, manifest.size_pages);
         let pages = CellPages::new(self.clone(), epoch, chain, base);
         pages.redo(&records)?;

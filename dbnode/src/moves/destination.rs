@@ -108,6 +108,7 @@ struct Incoming {
     /// As it was before the move.
     record: Stored<CellRecord>,
     arrival: Arrival,
+    share: Arc<crate::share::Share>,
     /// Of the round under way.
     images: Vec<SessionImage>,
     sessions: HashMap<u64, Session>,
@@ -127,7 +128,15 @@ impl Incoming {
                 .pages()
                 .set_peer(Some(Arc::new(SourcePeer::connect(&node.network, &offer.fetch_address).await?)));
         }
-        Ok(Self { name, id, record, arrival, images: Vec::new(), sessions: HashMap::new() })
+        Ok(Self {
+            name,
+            id,
+            share: node.commons.share(record.limits),
+            record,
+            arrival,
+            images: Vec::new(),
+            sessions: HashMap::new(),
+        })
     }
 
     /// Brings pages and sessions up to date. Returns the sessions that did not replay.
@@ -143,7 +152,7 @@ impl Incoming {
             let snapshot = snapshot.map(|snapshot| self.arrival.snapshot(snapshot)).transpose()?;
             let mut session = match self.sessions.remove(&id).filter(|_| !image.is_first) {
                 Some(session) => session,
-                None => Session::rehearse(self.arrival.pages().clone())?,
+                None => Session::rehearse(self.arrival.pages().clone(), &self.share.memory)?,
             };
             if session.import(image, snapshot) {
                 self.sessions.insert(id, session);
@@ -184,7 +193,7 @@ impl Incoming {
             bail!("the catalog refused the hand-over");
         }
 
-        cell.set_awake(node, self.arrival.take_over());
+        cell.set_awake(node, self.arrival.take_over(), self.share.clone());
         *phase = Phase::Serving;
         let mut sessions = cell.sessions.lock();
         for listed in &round.sessions {
@@ -197,6 +206,7 @@ impl Incoming {
                 Hosted::new(
                     listed.session,
                     cell.clone(),
+                    self.share.clone(),
                     session,
                     Attachment::Awaited(since),
                     listed.is_resumable,

@@ -1,7 +1,11 @@
 //! psql and pgbench, run in the namespace's client pod with nothing but a Secret's `uri`.
 
+use std::process::Stdio;
+
 use anyhow::ensure;
 use dunlin_rig::{eventually, run};
+use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader, Lines};
+use tokio::process::{Child, ChildStdout};
 use tokio::task::JoinHandle;
 
 use crate::namespace::Namespace;
@@ -9,7 +13,35 @@ use crate::namespace::Namespace;
 /// pgbench making transfers in some cells.
 pub struct Load(Vec<(String, JoinHandle<anyhow::Result<String>>)>);
 
+/// A psql that stays connected.
+pub struct Session {
+    psql: Child,
+    output: Lines<BufReader<ChildStdout>>,
+}
+
+impl Session {
+    /// Returns one line.
+    pub async fn ask(&mut self, sql: &str) -> String {
+        self.psql.stdin.as_mut().unwrap().write_all(format!("{sql}\n").as_bytes()).await.unwrap();
+        self.output.next_line().await.unwrap().unwrap()
+    }
+}
+
 impl Namespace {
+    /// Its transaction has made a table `t`, and is too large to replay, so a move waits for as long as it is open.
+    pub async fn immovable_session(&self, cell: &str) -> Session {
+        self.until_reachable(cell).await;
+        let mut psql = self.command(&format!("exec -i client -- psql {} -XAtq", self.uri(cell).await));
+        let mut psql = psql.stdin(Stdio::piped()).stdout(Stdio::piped()).kill_on_drop(true).spawn().unwrap();
+        let mut session = Session { output: BufReader::new(psql.stdout.take().unwrap()).lines(), psql };
+        let many = format!("SELECT 1 WHERE '{}' = '';", "x".repeat(1 << 20)).repeat(17);
+        assert_eq!(
+            session.ask(&format!("BEGIN; CREATE TABLE t AS SELECT 1 AS n; {many} SELECT 'open';")).await,
+            "open"
+        );
+        session
+    }
+
     pub async fn connection(&self, cell: &str, key: &str) -> String {
         let template = format!("go-template={{{{index .data \"{key}\" | base64decode}}}}");
         run(self.command(&format!("get secret {cell}-connection -o")).arg(template)).await.unwrap()

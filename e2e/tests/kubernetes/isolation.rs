@@ -57,8 +57,13 @@ async fn everything_needs_tls_and_users_own_secrets_take_effect_without_a_restar
     let etcd = Namespace(SYSTEM.into()).get("pod/dunlin-etcd-0").await["spec"]["containers"][0]["command"]
         .to_string();
     assert!(etcd.contains("--client-cert-auth") && etcd.contains("--listen-client-urls=https:"), "{etcd}");
-    let _ = namespace.psql_at("postgresql://main-0.main-nodes:7400/x", &["-c", ""]).await;
-    assert!(namespace.kubectl("logs main-0").await.contains("turned a connection away"));
+    let node = namespace.kubectl("get pod/main-0 -o jsonpath={.status.podIP}").await;
+    let is_turned_away = async || {
+        ensure!(namespace.psql_at(&format!("postgresql://{node}:7400/x"), &["-c", ""]).await.is_err());
+        ensure!(namespace.kubectl("logs main-0").await.contains("turned a connection away"));
+        Ok(())
+    };
+    eventually("the node's warning", is_turned_away).await.unwrap();
 
     namespace
         .apply(&cell_manifest("own", "clusterRef: {name: main}, credentialsSecret: login"))

@@ -41,9 +41,18 @@ async fn nodes_are_rolled_deleted_evicted_and_scaled_in_with_no_client_error() {
     namespace.with_input(&words, &eviction.to_string()).await.unwrap();
     namespace.until_replaced("main-0", &before).await;
 
+    // A transaction that cannot move keeps its node's pod, and nothing has told that pod to end.
+    namespace.dunlin(&["cell", "create", "slow"]).await.unwrap();
+    if namespace.node_of("slow").await == "main-0" {
+        namespace.dunlin(&["cell", "move", "slow"]).await.unwrap();
+    }
+    let mut session = namespace.immovable_session("slow").await;
     namespace.kubectl("scale dcl/main --replicas 1").await;
+    namespace.until("cmig", "{.items[*].status.message}", "waiting for a transaction").await;
+    assert_eq!(namespace.get("statefulset/main").await["spec"]["replicas"], 2);
+    assert_eq!(session.ask("COMMIT; SELECT count(*) FROM t;").await, "1");
     namespace.kubectl("wait --for=delete pod/main-1 --timeout 3m").await;
-    namespace.until("tc", "{.items[*].status.node}", &["main-0"; 6].join(" ")).await;
+    namespace.until("tc", "{.items[*].status.node}", &["main-0"; 7].join(" ")).await;
     namespace.until("pdb/main-nodes", "{.status.expectedPods} {.status.disruptionsAllowed}", "1 1").await;
     namespace.until_event("TenantCell", "Moving", "main-1 is draining").await;
     assert!(!namespace.kubectl("get events").await.contains("lost its lease"));
@@ -59,17 +68,31 @@ async fn the_pool_follows_the_load_and_holds_still_without_prometheus() {
     let prometheus = format!("scale --namespace {SYSTEM} deployment/dunlin-prometheus --replicas");
     namespace.kubectl(&format!("{prometheus} 0")).await;
     namespace.until("dcl/main", "{.status.conditions[1].reason}", "MetricsUnavailable").await;
-    let spec = json!({"spec": {"autoscaling": autoscaling, "resources": {"requests": {"cpu": "100m"}}}});
+    let spec = json!({"spec": {"autoscaling": autoscaling, "balancing": {"enabled": true}, "resources": {"requests": {"cpu": "100m"}}}});
     namespace.patch("dcl/main", &spec.to_string()).await.unwrap();
     namespace.until("statefulset/main", "{..requests.cpu}", "100m").await;
     namespace.kubectl("rollout status statefulset/main --timeout 5m").await;
     assert_eq!(namespace.get("dcl/main").await["status"]["desiredNodes"], 2);
+    let plan = namespace.dunlin(&["plan"]).await.unwrap();
+    assert!(
+        plan["notes"].to_string().contains("the pool stays at 2: the load of some node is unknown"),
+        "{plan}"
+    );
+    let reasons = namespace.kubectl("get cmig -o jsonpath={.items[*].spec.reason}").await;
+    assert!(!reasons.contains("CPU"), "{reasons}");
 
     namespace.kubectl(&format!("{prometheus} 1")).await;
     namespace.until("dcl/main", "{.status.nodes} {.spec.nodes}", "3 2").await;
     namespace.until_event("Cluster", "Scaling", "scaling to 3 nodes").await;
+    namespace.until("tc", "{.items[*].status.node}", "main-2").await;
     let acknowledged = namespace.finish_load(load).await;
+    let trickle = namespace.start_load(&TENANTS[4..5], "-c 1 -R 1").await;
     namespace.until("dcl/main", "{.status.nodes} {.status.desiredNodes}", "1 1").await;
+    namespace.kubectl("wait --for=delete pod/main-1 pod/main-2 --timeout 3m").await;
+
+    namespace.patch("tc/stark", r#"{"spec": {"placement": "Dedicated"}}"#).await.unwrap();
+    namespace.until("tc", "{.items[*].status.node}", "main-0 main-0 main-0 main-0 main-1 main-0").await;
+    namespace.finish_load(trickle).await;
     namespace.audit(&acknowledged).await;
     namespace.delete().await;
 }

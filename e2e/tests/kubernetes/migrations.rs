@@ -1,10 +1,7 @@
 //! CellMigrations that people make.
 
-use std::process::Stdio;
-
 use anyhow::ensure;
 use dunlin_rig::eventually;
-use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 
 use crate::namespace::{Namespace, SYSTEM};
 
@@ -28,25 +25,7 @@ async fn migrations_report_wait_cancel_fail_and_are_pruned() {
         )
         .await;
 
-    // A transaction too large to replay keeps a move under way for as long as it is open.
-    namespace.until_reachable("acme").await;
-    let mut psql =
-        namespace.command(&format!("exec -i client -- psql {} -XAtq", namespace.uri("acme").await));
-    let mut psql = psql.stdin(Stdio::piped()).stdout(Stdio::piped()).kill_on_drop(true).spawn().unwrap();
-    let (mut input, mut output) =
-        (psql.stdin.take().unwrap(), BufReader::new(psql.stdout.take().unwrap()).lines());
-    let mut ask = async |sql: &str| {
-        input.write_all(format!("{sql}\n").as_bytes()).await.unwrap();
-        output.next_line().await.unwrap().unwrap()
-    };
-    assert_eq!(
-        ask(&format!(
-            "BEGIN; CREATE TABLE t AS SELECT length('{}') AS n; SELECT 'open';",
-            "x".repeat(17 << 20)
-        ))
-        .await,
-        "open"
-    );
+    let mut session = namespace.immovable_session("acme").await;
     let source = namespace.node_of("acme").await;
     for name in ["first", "second", "third"] {
         namespace.apply(&migration(name, "cell: acme")).await.unwrap();
@@ -71,7 +50,7 @@ async fn migrations_report_wait_cancel_fail_and_are_pruned() {
         .await;
 
     namespace.kubectl(&format!("delete pods --namespace {SYSTEM} --selector app.kubernetes.io/component=operator --force --grace-period 0")).await;
-    assert_eq!(ask("COMMIT; BEGIN; UPDATE t SET n = 7 RETURNING n;").await, "7");
+    assert_eq!(session.ask("COMMIT; BEGIN; UPDATE t SET n = 7 RETURNING n;").await, "7");
     namespace.kubectl("wait --for=condition=Succeeded cmig/second cmig/third --timeout 3m").await;
     let status = &namespace.get("cmig/third").await["status"];
     assert_eq!((&status["to"], &status["transactions"]), (&source.as_str().into(), &1.into()), "{status}");
@@ -80,7 +59,7 @@ async fn migrations_report_wait_cancel_fail_and_are_pruned() {
             && status["strategy"] != "Auto",
         "{status}"
     );
-    assert_eq!(ask("COMMIT; SELECT n FROM t;").await, "7");
+    assert_eq!(session.ask("COMMIT; SELECT n FROM t;").await, "7");
 
     namespace.kubectl("apply -f manifests/examples/migration.yaml").await;
     namespace.kubectl("wait --for=condition=Succeeded cmig/move-acme --timeout 3m").await;

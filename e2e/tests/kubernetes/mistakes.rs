@@ -128,6 +128,15 @@ async fn mistakes_are_named_and_other_tenants_go_on() {
         dunlin_rig::eventually(cause, is_refused).await.unwrap();
     }
 
+    namespace.patch("dcl/main", r#"{"spec": {"cellDefaults": {"memory": "2Mi"}}}"#).await.unwrap();
+    let has_default = async || {
+        let outcome =
+            format!("{:?}", namespace.dunlin(&["sql", "globex", "SELECT length(randomblob(3e6))"]).await);
+        anyhow::ensure!(outcome.contains("memory limit of 2097152 bytes"), outcome);
+        Ok(())
+    };
+    dunlin_rig::eventually("the Cluster's default", has_default).await.unwrap();
+
     let guest = Namespace::new("guest").await;
     guest
         .apply(&cell_manifest("acme", &format!("clusterRef: {{name: main, namespace: {}}}", namespace.0)))

@@ -7,11 +7,11 @@ use tokio::process::Command;
 #[tokio::test(flavor = "multi_thread")]
 async fn the_move_benchmark_measures_every_strategy_and_its_peer() {
     let svg = tempfile::NamedTempFile::new().unwrap();
-    let mut command = Command::new(crate::system::program());
-    command
-        .args("bench move --megabytes 1 --rate 50 --moves 1 --only postgres,base -o json --svg".split(' '))
-        .arg(svg.path());
-    let report: Value = serde_json::from_str(&run(&mut command).await.unwrap()).unwrap();
+    let report = bench(&format!(
+        "move --megabytes 1 --rate 50 --moves 1 --only postgres,base --svg {}",
+        svg.path().display()
+    ))
+    .await;
     let series = report["series"].as_array().unwrap();
     assert!(series.iter().map(|series| &series["method"]).eq([
         "PostgreSQL",
@@ -25,9 +25,7 @@ async fn the_move_benchmark_measures_every_strategy_and_its_peer() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn the_failover_benchmark_measures_both_signals_at_both_sizes() {
-    let mut command = Command::new(crate::system::program());
-    command.args("bench failover --cells 2 --trials 1 -o json".split(' '));
-    let report: Value = serde_json::from_str(&run(&mut command).await.unwrap()).unwrap();
+    let report = bench("failover --cells 2 --trials 1").await;
     let series = report["series"].as_array().unwrap();
     assert!(series.iter().map(|series| format!("{} {}", series["signal"], series["megabytes"])).eq([
         r#""KILL" 1"#,
@@ -36,4 +34,34 @@ async fn the_failover_benchmark_measures_both_signals_at_both_sizes() {
         r#""STOP" 10"#
     ]));
     assert!(series.iter().all(|series| series["trials"][0][0].as_f64() > Some(0.0)), "{report}");
+}
+
+async fn bench(words: &str) -> Value {
+    let mut command = Command::new(crate::system::program());
+    serde_json::from_str(&run(command.args(["bench", "-o", "json"]).args(words.split(' '))).await.unwrap())
+        .unwrap()
+}
+
+/// This one is a simulation, so its figures are the same on any machine.
+#[tokio::test(flavor = "multi_thread")]
+async fn over_a_simulated_day_the_planner_is_thrifty_and_seldom_overloads_a_node() {
+    let outcomes = &bench("elastic --cells 1000 --seeds 1").await["days"][0]["outcomes"];
+    let figure = |pool: usize, name: &str| outcomes[pool][name].as_f64().unwrap();
+    assert!((1.0..1.25).contains(&figure(0, "nodeHours")) && figure(0, "overloaded") < 0.01, "{outcomes}");
+    assert!(
+        figure(0, "overloaded") < figure(1, "overloaded") && figure(0, "nodeHours") < figure(2, "nodeHours"),
+        "{outcomes}"
+    );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_density_and_neighbour_benchmarks_measure_every_part() {
+    let density = bench("density --cells 20").await;
+    assert!(
+        density["postgres"]["awakeBytes"].as_f64() > Some(0.0)
+            && density["stages"][1]["wakeMillis"].as_f64() > Some(0.0),
+        "{density}"
+    );
+    let series = bench("neighbours --seconds 1").await["series"].as_array().unwrap().clone();
+    assert_eq!(series.iter().filter(|series| series["p99Millis"].as_f64() > Some(0.0)).count(), 6);
 }

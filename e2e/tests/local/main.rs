@@ -11,6 +11,7 @@ mod etcd;
 mod faults;
 mod files;
 mod isolation;
+mod limits;
 mod moves;
 mod protocol;
 mod recovery;

@@ -48,6 +48,8 @@ struct Whereabouts {
     epoch: u64,
     /// Some node has the session, or may have. If not, the next attach creates it from `basis`.
     exists: bool,
+    /// A node has answered it.
+    is_admitted: bool,
     /// The catalog that last had the cell. Another that lacks it is still being rebuilt.
     catalog: Option<CatalogId>,
     /// The fields below are out of date, until a node has been asked.
@@ -225,6 +227,7 @@ impl Shared {
                     Ok(reply) => {
                         let ran = !reply.outcomes.is_empty() || reply.end.is_none();
                         at.exists = ran || !creating;
+                        at.is_admitted |= ran;
                         at.ops_done += reply.outcomes.len() as u64;
                         if ran && std::mem::take(&mut at.is_behind) {
                             (at.ops_done, at.in_transaction) = (reply.ops_done, reply.in_transaction);
@@ -293,6 +296,7 @@ impl Shared {
             ops_done: at.ops_done,
             is_resumable: self.is_resumable,
             adopt: at.is_behind,
+            is_returning: at.is_admitted,
         };
         Ok(self.router.links.to(node, &address).await.map(|link| (link, Some(attach))))
     }

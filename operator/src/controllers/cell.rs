@@ -1,5 +1,6 @@
 //! A TenantCell becomes a catalog entry and a connection Secret.
 
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,6 +11,7 @@ use k8s_openapi::api::core::v1::Secret;
 use kube::api::{Patch, PatchParams, PostParams};
 use kube::runtime::controller::Action;
 use kube::runtime::events::EventType;
+use kube::runtime::reflector::ObjectRef;
 use kube::{Api, Resource, ResourceExt};
 use serde_json::json;
 
@@ -17,9 +19,13 @@ use crate::context::{Context, Home};
 use crate::crd::{Binding, CellPhase, ReclaimPolicy, TenantCell, TenantCellStatus};
 use crate::secret::Login;
 use crate::status::{self, Namespaced, Trouble};
-use crate::{quantity, secret};
+use crate::steering::Trust;
+use crate::{limits, secret};
 
 const FINALIZER: &str = "dunlin.dev/cell";
+/// Troubles that only a change which is watched can end. The rest are tried again.
+const ENDED_BY_A_CHANGE: [&str; 4] =
+    ["ClusterNotFound", "NamespaceNotAllowed", "InvalidSpec", "InvalidSecret"];
 const RETRY: Duration = Duration::from_secs(5);
 
 /// How a cell stands, for its status.
@@ -35,6 +41,9 @@ struct Standing {
 pub(super) async fn reconcile(cell: Arc<TenantCell>, context: Arc<Context>) -> anyhow::Result<Action> {
     let has_finalizer = cell.finalizers().iter().any(|name| name == FINALIZER);
     let is_deleted = cell.meta().deletion_timestamp.is_some();
+    if is_deleted {
+        context.provided.forget(&ObjectRef::from_obj(&*cell));
+    }
     let home = context.home(&cell).await;
     let outcome = match (is_deleted, has_finalizer, &home) {
         (true, false, _) => return Ok(Action::await_change()),
@@ -49,7 +58,8 @@ pub(super) async fn reconcile(cell: Arc<TenantCell>, context: Arc<Context>) -> a
 
     let mut standing = home.map(|home| observe(&home.steering.view.read(), &home.name)).unwrap_or_default();
     let has_secret = outcome.is_ok() || cell.status.as_ref().is_some_and(|status| status.binding.is_some());
-    let action = if outcome.is_ok() { Action::await_change() } else { Action::requeue(RETRY) };
+    let is_watched = outcome.as_ref().err().is_none_or(|trouble| ENDED_BY_A_CHANGE.contains(&trouble.reason));
+    let action = if is_watched { Action::await_change() } else { Action::requeue(RETRY) };
     standing.trouble = outcome.err().or(standing.trouble);
     if is_deleted {
         standing.phase = CellPhase::Terminating;
@@ -78,17 +88,37 @@ async fn provide(cell: &TenantCell, context: &Context, home: &Home) -> Result<()
             format!("Cluster {} does not list {namespace} in its allowedNamespaces", home.cluster.name_any());
         return Err(Trouble::new("NamespaceNotAllowed", message));
     }
-    let storage =
-        cell.spec.limits.storage.as_ref().map(|size| quantity::positive("limits.storage", size)).transpose();
-    let limits = Limits {
-        storage_bytes: storage.map_err(|error| Trouble::new("InvalidSpec", error))?.map(|bytes| bytes as u64),
-        connections: cell.spec.limits.connections.map(|count| count as u32),
-    };
+    let limits = limits::settle(&cell.spec.limits, &home.cluster.spec.cell_defaults)
+        .map_err(|error| Trouble::new("InvalidSpec", error))?;
     let trust = home.steering.trust.lock().clone();
     let trust =
         trust.ok_or_else(|| Trouble::new("WaitingForNode", "waiting for the Cluster's certificates"))?;
+    let record = home
+        .steering
+        .view
+        .read()
+        .cells
+        .get(&home.name)
+        .map(|record| (record.created(), record.retiring.is_some()));
+    let versions = [cell.meta(), home.cluster.meta()].map(|object| (&object.uid, object.generation));
+    let inputs =
+        BuildHasherDefault::<DefaultHasher>::new().hash_one((versions, &trust.clients_authority, record));
+    // Without a record there is always something to do.
+    if record.is_none() {
+        context.provided.forget(&ObjectRef::from_obj(cell));
+    }
+    context.provided.once(ObjectRef::from_obj(cell), inputs, enter(cell, context, home, trust, limits)).await
+}
+
+async fn enter(
+    cell: &TenantCell,
+    context: &Context,
+    home: &Home,
+    trust: Trust,
+    limits: Limits,
+) -> Result<(), Trouble> {
     let Login { password, token } = &keep_secret(cell, context, home, &trust.clients_authority).await?;
-    let wanted = cells::Wanted { password, token, limits };
+    let wanted = cells::Wanted { password, token, limits, residence: cell.spec.placement.into() };
     let ensured =
         cells::ensure(&home.steering.catalog, &home.steering.view, &trust.network, &home.name, wanted).await;
     if ensured.map_err(trouble_with_cluster)? == Ensured::Adopted {

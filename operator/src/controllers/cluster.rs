@@ -13,15 +13,16 @@ use kube::runtime::events::EventType;
 use kube::runtime::reflector::ObjectRef;
 use kube::{Api, Resource, ResourceExt};
 
-use crate::certificates;
 use crate::context::Context;
 use crate::crd::{Cluster, ClusterStatus};
 use crate::status::{self, Trouble};
 use crate::steering::{Steering, Trust};
 use crate::workloads::{self, CLUSTER_LABEL, DRAIN_ANNOTATION, NODE};
+use crate::{certificates, limits};
 
 const RESYNC: Duration = Duration::from_secs(300);
 const RETRY: Duration = Duration::from_secs(10);
+const DRAIN_CHECK: Duration = Duration::from_secs(1);
 const FORGET_INTERVAL: Duration = Duration::from_secs(10);
 
 pub(super) async fn reconcile(cluster: Arc<Cluster>, context: Arc<Context>) -> anyhow::Result<Action> {
@@ -31,16 +32,25 @@ pub(super) async fn reconcile(cluster: Arc<Cluster>, context: Arc<Context>) -> a
     let steering = context.steering(&cluster);
     *steering.cluster.lock() = cluster.clone();
     let desired = steering.policy().nodes;
-    let certified = certify(&cluster, &context, &steering).await;
-    let gateways =
-        apply_workloads(&cluster, &context, desired).await.and_then(|ready| certified.map(|()| ready));
-
     let pods = Api::<Pod>::namespaced(context.client.clone(), &cluster.namespace().unwrap_or_default());
     let pods = pods
         .list(&ListParams::default().labels(&format!("{CLUSTER_LABEL}={}", cluster.name_any())))
         .await?
         .items;
-    pass_on_drains(&steering, &pods).await?;
+    let replicas = pods
+        .iter()
+        .filter(|pod| is_still_needed(&steering.view.read(), pod))
+        .filter_map(ordinal)
+        .map(|last| last + 1)
+        .fold(desired, usize::max);
+
+    let certified = certify(&cluster, &context, &steering).await;
+    let defaults = limits::parse("cellDefaults", &cluster.spec.cell_defaults)
+        .map_err(|error| Trouble::new("InvalidSpec", error));
+    let gateways = apply_workloads(&cluster, &context, replicas)
+        .await
+        .and_then(|ready| certified.and(defaults).map(|_| ready));
+    pass_on_drains(&steering, &pods, desired).await?;
     stop_nodes_of_another_etcd(&context, &steering, &pods).await?;
     let (serving, trouble) = {
         let state = steering.view.read();
@@ -75,7 +85,29 @@ pub(super) async fn reconcile(cluster: Arc<Cluster>, context: Arc<Context>) -> a
         };
         context.event(&*cluster, kind, &ready.reason, note).await;
     }
-    Ok(Action::requeue(if trouble.is_some() { RETRY } else { RESYNC }))
+    Ok(Action::requeue(match trouble {
+        _ if replicas > desired => DRAIN_CHECK,
+        Some(_) => RETRY,
+        None => RESYNC,
+    }))
+}
+
+/// Of a node's pod.
+fn ordinal(pod: &Pod) -> Option<usize> {
+    pod.labels().get("app.kubernetes.io/component").filter(|component| *component == NODE)?;
+    pod.name_any().rsplit_once('-')?.1.parse().ok()
+}
+
+/// A shrinking pool keeps a pod until its node is known to be drained, however long that takes.
+fn is_still_needed(state: &State, pod: &Pod) -> bool {
+    let is_drained = |(id, node): (_, &dunlin_catalog::NodeRecord)| {
+        node.cordoned
+            && state.tally(id).cells == 0
+            && !state.cells.values().any(|cell| cell.owner == Some(id))
+    };
+    pod.meta().deletion_timestamp.is_none()
+        && (!state.loaded
+            || state.current_nodes().remove(pod.name_any().as_str()).is_some_and(|node| !is_drained(node)))
 }
 
 async fn certify(cluster: &Cluster, context: &Context, steering: &Steering) -> Result<(), Trouble> {
@@ -202,9 +234,10 @@ async fn stop_nodes_of_another_etcd(
     Ok(())
 }
 
-async fn pass_on_drains(steering: &Steering, pods: &[Pod]) -> anyhow::Result<()> {
+async fn pass_on_drains(steering: &Steering, pods: &[Pod], desired: usize) -> anyhow::Result<()> {
     for pod in pods {
-        let wanted = pod.annotations().get(DRAIN_ANNOTATION).is_some_and(|value| value == "true");
+        let wanted = ordinal(pod) >= Some(desired)
+            || pod.annotations().get(DRAIN_ANNOTATION).is_some_and(|value| value == "true");
         let node = steering
             .view
             .read()

@@ -3,6 +3,7 @@
 mod cell;
 mod cluster;
 mod migration;
+mod provided;
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -18,11 +19,12 @@ use kube::core::PartialObjectMeta;
 use kube::runtime::controller::{self, Action, Controller};
 use kube::runtime::events::{Recorder, Reporter};
 use kube::runtime::reflector::ObjectRef;
-use kube::runtime::watcher;
+use kube::runtime::{WatchStreamExt, reflector, watcher};
 use kube::{Api, Client, ResourceExt};
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 
+pub(crate) use self::provided::Provided;
 use crate::Config;
 use crate::context::{Context, Watched, cluster_of};
 use crate::crd::{CellMigration, Cluster, TenantCell};
@@ -39,10 +41,13 @@ fn watch<K: Namespaced + Send + Sync + 'static>(client: &Client) -> (Controller<
     let (triggers, triggered) = mpsc::channel(QUEUED_TRIGGERS);
     let config =
         controller::Config::default().concurrency(RECONCILES_IN_FLIGHT).debounce(Duration::from_millis(10));
-    let controller = Controller::new(Api::all(client.clone()), watcher::Config::default())
-        .with_config(config)
-        .reconcile_on(triggered);
-    let store = controller.store();
+    let (store, writer) = reflector::store();
+    // The managed fields are most of an object's size, and nothing here reads them.
+    let events = watcher(Api::<K>::all(client.clone()), watcher::Config::default())
+        .modify(|object| object.meta_mut().managed_fields = None);
+    let objects = events.reflect(writer).applied_objects();
+    let controller =
+        Controller::for_stream(objects, store.clone()).with_config(config).reconcile_on(triggered);
     (controller, Watched { store, triggers })
 }
 
@@ -60,12 +65,22 @@ fn naming<K: Namespaced + Send + Sync + 'static>(
     }
 }
 
+/// Has the cells that a changed Secret concerns provided again.
+fn anew<F: Fn(PartialObjectMeta<Secret>) -> Vec<ObjectRef<TenantCell>>>(
+    provided: &Provided,
+    find: F,
+) -> impl Fn(PartialObjectMeta<Secret>) -> Vec<ObjectRef<TenantCell>> + use<F> {
+    let provided = provided.clone();
+    move |secret| find(secret).into_iter().inspect(|cell| provided.forget(cell)).collect()
+}
+
 /// Runs for as long as it is polled.
 pub(crate) async fn run(
     client: Client,
     backend: Backend,
     etcd_tls: Option<dunlin_tls::Credentials>,
     config: Config,
+    term: &crate::leader::Term,
 ) -> anyhow::Result<()> {
     let (cluster_controller, clusters) = watch::<Cluster>(&client);
     let (cell_controller, cells) = watch::<TenantCell>(&client);
@@ -83,7 +98,9 @@ pub(crate) async fn run(
         migrations,
         steerings: Mutex::default(),
         term: CancellationToken::new(),
+        provided: Provided::default(),
     });
+    *term.lock() = Arc::downgrade(&context);
     let _ends_the_term = context.term.clone().drop_guard();
 
     let ours = || watcher::Config::default().labels(MANAGED);
@@ -100,11 +117,14 @@ pub(crate) async fn run(
         .watches(Api::<Pod>::all(client.clone()), ours(), |pod| {
             Some(ObjectRef::new(pod.labels().get(CLUSTER_LABEL)?).within(&pod.namespace()?))
         });
-    let cell_controller = cell_controller.owns(secrets(), ours()).watches(
-        secrets(),
-        theirs(),
-        naming(&context.cells, |cell| &cell.spec.credentials_secret),
-    );
+    let owners = |secret: PartialObjectMeta<Secret>| {
+        let name = secret.name_any().strip_suffix("-connection").map(ObjectRef::new);
+        name.zip(secret.namespace()).map(|(name, namespace)| name.within(&namespace)).into_iter().collect()
+    };
+    let users = naming(&context.cells, |cell| &cell.spec.credentials_secret);
+    let cell_controller = cell_controller
+        .watches(secrets(), ours(), anew(&context.provided, owners))
+        .watches(secrets(), theirs(), anew(&context.provided, users));
     tokio::select! {
         () = drive(cluster_controller, &context, cluster::reconcile) => {}
         () = drive(cell_controller, &context, cell::reconcile) => {}

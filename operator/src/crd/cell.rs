@@ -40,9 +40,14 @@ pub struct TenantCellSpec {
     #[schemars(length(min = 1, max = 253))]
     pub credentials_secret: Option<String>,
 
-    /// What the tenant may use. Default: no limits.
+    /// What the tenant may use. Each defaults to the Cluster's `cellDefaults`, and then to no limit.
     #[serde(default)]
     pub limits: CellLimits,
+
+    /// `Pinned` keeps balancing and autoscaling from moving the cell; drains and CellMigrations still do. `Dedicated`
+    /// gives it a node of its own, as long as the pool has or may add one.
+    #[serde(default)]
+    pub placement: Placement,
 }
 
 /// Names a Cluster.
@@ -64,8 +69,27 @@ pub enum ReclaimPolicy {
     Delete,
 }
 
+#[derive(JsonSchema, Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
+pub enum Placement {
+    #[default]
+    Shared,
+    Pinned,
+    Dedicated,
+}
+
+impl From<Placement> for dunlin_catalog::Residence {
+    fn from(placement: Placement) -> Self {
+        match placement {
+            Placement::Shared => Self::Shared,
+            Placement::Pinned => Self::Pinned,
+            Placement::Dedicated => Self::Dedicated,
+        }
+    }
+}
+
 /// Limits of one cell.
 #[derive(JsonSchema, Clone, Debug, Default, Deserialize, Serialize)]
+#[serde(rename_all = "camelCase")]
 pub struct CellLimits {
     /// The largest size of the database, such as `1Gi`. At the limit it can still be read and deleted from.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -74,6 +98,20 @@ pub struct CellLimits {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 1, max = 1_000_000))]
     pub connections: Option<i32>,
+    /// The most CPU for its statements, such as `500m`. Beyond it they are slowed, and then refused.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cpu: Option<Quantity>,
+    /// The most memory for its connections and statements, such as `64Mi`. Default: an eighth of the node's.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub memory: Option<Quantity>,
+    /// How long a statement may run or wait for its turn to write, such as `30s`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(regex(pattern = super::DURATION_PATTERN))]
+    pub statement_time: Option<String>,
+    /// How long an open transaction may wait for its client, such as `1m`. Then its connection is closed.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(regex(pattern = super::DURATION_PATTERN))]
+    pub idle_in_transaction_time: Option<String>,
 }
 
 /// What the operator sees of a TenantCell.

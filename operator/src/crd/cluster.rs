@@ -50,6 +50,10 @@ pub struct ClusterSpec {
     /// When the operator moves a cell off a hot node.
     #[serde(default)]
     pub balancing: Balancing,
+    /// The limits of cells that do not set their own.
+    #[serde(default)]
+    pub cell_defaults: super::CellLimits,
+
     /// TLS between clients and gateways.
     #[serde(default)]
     pub tls: Tls,

@@ -59,6 +59,10 @@ impl Class {
     }
 }
 
+pub(super) fn ends_transaction(sql: &str) -> bool {
+    dunlin_sql::lexer::tokens(sql).next().is_some_and(|first| first.is_any(&["commit", "end", "rollback"]))
+}
+
 /// Skips white space, comments and empty statements.
 pub(super) fn skip_blanks(mut sql: &str) -> &str {
     loop {

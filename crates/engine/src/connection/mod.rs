@@ -26,6 +26,7 @@ use crate::control::{Control, TICK_INSTRUCTIONS};
 use crate::failure;
 use crate::ffi::{Database, SqliteError, Statement};
 use crate::file::{Cause, CellFile};
+use crate::memory::Claimed;
 use crate::policy::{Policy, Purpose};
 
 const CACHED_STATEMENTS: usize = 64;
@@ -65,13 +66,13 @@ impl From<Failure> for Stop {
 
 impl Connection {
     pub fn open(file: CellFile) -> Result<Self, Failure> {
-        let file = Arc::new(Mutex::new(file));
+        let (control, file) = (file.control.clone(), Arc::new(Mutex::new(file)));
         let connection = Self {
             cursors: HashMap::new(),
             cache: LruCache::new(CACHED_STATEMENTS),
             database: Database::open(file.clone())?,
             file,
-            control: Arc::default(),
+            control,
             policy: Arc::default(),
             counters: Arc::default(),
             temp_seen: (0, false),
@@ -131,6 +132,7 @@ impl Connection {
     pub fn run(&mut self, op: &op::Kind) -> Result<Outcome, Stop> {
         self.control.begin();
         self.file.lock().cause = None;
+        self.limit_memory(!matches!(op, op::Kind::Rollback(_) | op::Kind::CloseCursor(_)));
         let outcome = match op {
             op::Kind::Describe(statement) => self.describe(statement),
             op::Kind::Download(offset) => self.download(*offset).map_err(Stop::from),
@@ -151,7 +153,12 @@ impl Connection {
             }
         };
         self.policy.lock().purpose = Purpose::Internal;
+        self.limit_memory(false);
         outcome
+    }
+
+    fn limit_memory(&self, is_limited: bool) {
+        self.database.heap().is_limited.store(is_limited, std::sync::atomic::Ordering::Relaxed);
     }
 
     fn describe(&mut self, statement: &v1::Execute) -> Result<Outcome, Stop> {
@@ -180,6 +187,7 @@ impl Connection {
     }
 
     fn execute(&mut self, execute: &v1::Execute) -> Result<Outcome, Stop> {
+        self.limit_memory(!compiled::ends_transaction(&execute.sql));
         self.close_cursor(execute.cursor)?;
         if self.cursors.len() >= MAX_CURSORS {
             let message = format!("a session may have at most {MAX_CURSORS} portals open");
@@ -255,7 +263,7 @@ impl Connection {
     ) -> Result<Outcome, Stop> {
         self.policy.lock().purpose = Purpose::Run;
         let mut outcome = Outcome { more: true, ..Outcome::default() };
-        let mut rows = Vec::new();
+        let (mut rows, mut claim) = (Vec::new(), None);
         while outcome.more && rows.len() < BATCH_BYTES && (max_rows == 0 || outcome.row_count < max_rows) {
             let limit = rows.len() + MAX_VALUE_BYTES + 1024;
             let stepped = compiled.statement.step(|value| {
@@ -263,7 +271,16 @@ impl Connection {
                     value.pack(&mut rows);
                 }
             });
+            if rows.len() > 2 * BATCH_BYTES {
+                claim = Some(self.file.lock().memory.claim(rows.len()));
+            }
             let stop = match stepped {
+                Ok(_)
+                    if rows.len() <= limit
+                        && let Some(Err(shortage)) = claim =>
+                {
+                    Failure::from(shortage).into()
+                }
                 Ok(got_row) if rows.len() <= limit => {
                     outcome.more = got_row;
                     outcome.row_count += u32::from(got_row);
@@ -278,7 +295,10 @@ impl Connection {
             self.discard(compiled);
             return Err(stop);
         }
-        outcome.rows = rows.into();
+        outcome.rows = match claim {
+            Some(Ok(claim)) => bytes::Bytes::from_owner(Claimed { bytes: rows, _claim: claim }),
+            _ => rows.into(),
+        };
         if first {
             // Only now: the first step compiles the statement again if the schema has changed.
             outcome.columns = compiled.columns();
@@ -340,6 +360,7 @@ impl Connection {
             (rusqlite::ffi::SQLITE_BUSY, Some(Cause::Stale)) => Stop::Stale,
             _ if self.control.is_canceled() && !self.control.is_committing() => failure::canceled().into(),
             (rusqlite::ffi::SQLITE_INTERRUPT, _) if self.control.is_preempted() => Stop::Preempted,
+            (rusqlite::ffi::SQLITE_INTERRUPT, _) => self.control.failure().into(),
             _ => self.failure(error).into(),
         }
     }
@@ -348,6 +369,11 @@ impl Connection {
     fn failure(&self, error: SqliteError) -> Failure {
         if let Some(Cause::Failed(failure)) = self.file.lock().cause.take() {
             return failure;
+        }
+        if error.code == rusqlite::ffi::SQLITE_NOMEM
+            && let Some(shortage) = self.database.heap().shortage.lock().take()
+        {
+            return shortage.into();
         }
         match self.policy.lock().denied.take() {
             Some(what) => {

@@ -13,7 +13,7 @@ use tempfile::NamedTempFile;
 
 use super::{Connection, Stop};
 use crate::control::TICK_INSTRUCTIONS;
-use crate::failure::{self, scratch_failure, storage_failure};
+use crate::failure::{scratch_failure, storage_failure};
 use crate::file::MAX_TRANSACTION_BYTES;
 
 const DOWNLOAD_PAGES: u32 = 256;
@@ -45,7 +45,9 @@ impl Connection {
             self.file.lock().snapshot().cloned().ok_or_else(|| not_ready("no transaction has read yet"))?;
         let first = (offset / PAGE_BYTES as u64).min(snapshot.size_pages().into()) as u32;
         let numbers = first..snapshot.size_pages().min(first.saturating_add(DOWNLOAD_PAGES));
-        let pages = dunlin_proto::threads::block_on(self.pages().read_bulk(&snapshot, numbers))
+        let pages = self
+            .control
+            .waiting(|| dunlin_proto::threads::block_on(self.pages().read_bulk(&snapshot, numbers)))
             .unwrap_or_else(|| Err(Error::Unavailable("the pages are not at hand".into())))
             .map_err(|error| storage_failure(&error))?;
         Ok(Outcome {
@@ -100,7 +102,7 @@ impl Connection {
                 rusqlite::limits::Limit::SQLITE_LIMIT_LENGTH,
                 dunlin_proto::transport::MAX_VALUE_BYTES as i32,
             )?;
-            source.execute_batch("PRAGMA trusted_schema = OFF; PRAGMA cell_size_check = ON; PRAGMA ignore_check_constraints = ON")?;
+            source.execute_batch("PRAGMA cache_size = 32; PRAGMA trusted_schema = OFF; PRAGMA cell_size_check = ON; PRAGMA ignore_check_constraints = ON")?;
             let control = self.control.clone();
             source.progress_handler(TICK_INSTRUCTIONS, Some(move || control.tick()))?;
             let check = if uploaded.is_checked { "SELECT 'ok'" } else { "PRAGMA quick_check(1)" };
@@ -138,7 +140,7 @@ impl Connection {
             loop {
                 match backup.step(PAGES_PER_TICK)? {
                     StepResult::Done => return Ok(Ok(())),
-                    StepResult::More if self.control.tick() => return Ok(Err(failure::canceled())),
+                    StepResult::More if self.control.tick() => return Ok(Err(self.control.failure())),
                     StepResult::More => {}
                     _ => return Ok(Err(not_ready("the cell is busy"))),
                 }

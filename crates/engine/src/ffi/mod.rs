@@ -1,6 +1,7 @@
-//! The parts of SQLite's C interface that `rusqlite` does not cover: a VFS, and statements that are
+//! The parts of SQLite's C interface that `rusqlite` does not cover: a VFS, an allocator, and statements that are
 //! kept between calls.
 
+pub(crate) mod heap;
 mod spool;
 mod statement;
 mod vfs;
@@ -12,6 +13,7 @@ use parking_lot::Mutex;
 use rusqlite::{OpenFlags, ffi};
 pub(crate) use statement::Statement;
 
+use self::heap::Heap;
 use crate::file::CellFile;
 
 /// An extended result code, and SQLite's words for it.
@@ -33,20 +35,52 @@ impl From<rusqlite::Error> for SqliteError {
 /// A connection whose main database is a cell. Each [`Statement`] shares it, so it is closed last, and
 /// every use goes through its lock, so SQLite's own mutexes can be off.
 #[derive(Clone)]
-pub(crate) struct Database(Arc<Mutex<rusqlite::Connection>>);
+pub(crate) struct Database(Arc<(Mutex<rusqlite::Connection>, Heap)>);
+
+pub(crate) struct Locked<'a> {
+    _scope: heap::Scope<'a>,
+    connection: parking_lot::MutexGuard<'a, rusqlite::Connection>,
+}
+
+impl std::ops::Deref for Locked<'_> {
+    type Target = rusqlite::Connection;
+
+    fn deref(&self) -> &Self::Target {
+        &self.connection
+    }
+}
+
+impl std::ops::DerefMut for Locked<'_> {
+    fn deref_mut(&mut self) -> &mut Self::Target {
+        &mut self.connection
+    }
+}
 
 impl Database {
     pub fn open(file: Arc<Mutex<CellFile>>) -> Result<Self, SqliteError> {
+        if !heap::install() {
+            return Err(SqliteError {
+                code: ffi::SQLITE_MISUSE,
+                message: "SQLite was started without a memory limit".into(),
+            });
+        }
         let flags = OpenFlags::SQLITE_OPEN_READ_WRITE
             | OpenFlags::SQLITE_OPEN_CREATE
             | OpenFlags::SQLITE_OPEN_NO_MUTEX;
+        let heap = Heap::new(&file.lock().memory);
+        let scope = heap.enter();
         let connection =
             vfs::with_file(file, |name| rusqlite::Connection::open_with_flags_and_vfs("cell", flags, name))?;
-        Ok(Self(Arc::new(Mutex::new(connection))))
+        drop(scope);
+        Ok(Self(Arc::new((Mutex::new(connection), heap))))
     }
 
-    pub fn connection(&self) -> parking_lot::MutexGuard<'_, rusqlite::Connection> {
-        self.0.lock()
+    pub fn heap(&self) -> &Heap {
+        &self.0.1
+    }
+
+    pub fn connection(&self) -> Locked<'_> {
+        Locked { connection: self.0.0.lock(), _scope: self.heap().enter() }
     }
 
     /// Changes each time that a transaction on the temporary database commits.

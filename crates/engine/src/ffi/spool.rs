@@ -7,7 +7,7 @@ use std::io::{self, Read, Seek, SeekFrom, Write};
 use rusqlite::ffi::{self, sqlite3_file, sqlite3_io_methods};
 use tempfile::SpooledTempFile;
 
-const MAX_BYTES_IN_MEMORY: usize = 8 << 20;
+const MAX_BYTES_IN_MEMORY: usize = 1 << 20;
 
 /// `base` is first, so a pointer to it is a pointer to this.
 #[repr(C)]

@@ -57,6 +57,7 @@ fn stock(connection: &rusqlite::Connection, sql: &str) -> Option<String> {
 }
 
 async fn check(steps: Vec<Step>) {
+    assert!(crate::ffi::heap::install());
     let (mut cell, peer) = (Cell::new().await, rusqlite::Connection::open_in_memory().unwrap());
     let both = |session: &mut Session, sql: &str| {
         assert_eq!(

@@ -39,7 +39,7 @@ impl Cell {
     }
 
     fn session(&self) -> Session {
-        Session::open(self.pages.clone(), &Basis::default()).unwrap()
+        Session::open(self.pages.clone(), &memory(), &Basis::default()).unwrap()
     }
 
     async fn crash(&mut self) {
@@ -79,7 +79,8 @@ impl Cell {
             arrival.end_round(&round).unwrap();
             if let Some(export) = export {
                 let snapshot = export.snapshot.map(|snapshot| arrival.snapshot(&snapshot.to_ref()).unwrap());
-                let copy = copy.get_or_insert_with(|| Session::rehearse(arrival.pages().clone()).unwrap());
+                let copy = copy
+                    .get_or_insert_with(|| Session::rehearse(arrival.pages().clone(), &memory()).unwrap());
                 assert!(copy.import(export.image, snapshot), "the replay differed");
             }
             let (done, mut is_done) = tokio::sync::oneshot::channel();
@@ -108,6 +109,10 @@ impl Cell {
         session.take_over();
         Ok(())
     }
+}
+
+fn memory() -> Arc<crate::Memory> {
+    crate::Memory::of_node(1 << 30).for_cell(None)
 }
 
 fn execute(sql: &str) -> op::Kind {

@@ -118,7 +118,9 @@ async fn a_replay_that_differs_is_noticed() {
     let mut sent = Exported::default();
     let export = session.export(&mut sent).unwrap().unwrap();
     assert!(
-        !Session::rehearse(other.pages.clone()).unwrap().import(export.image, Some(other.pages.snapshot()))
+        !Session::rehearse(other.pages.clone(), &memory())
+            .unwrap()
+            .import(export.image, Some(other.pages.snapshot()))
     );
     sent.mismatched();
     assert!(matches!(session.export(&mut sent), Err(Immovable::Transaction)));

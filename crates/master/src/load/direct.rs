@@ -1,14 +1,14 @@
 //! The same series, read straight from the nodes, where there is no Prometheus.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 
 use dunlin_catalog::View;
 use tokio::time::Instant;
 
-use super::{CELL_SERIES, NODE_SERIES, Reading, Unavailable, http_client};
+use super::{CELL_SERIES, NODE_SERIES, NodeReading, Reading, Unavailable, http_client, is_counter};
 
-/// By node, and by cell unless it is the node's own counter.
-type Counters = HashMap<(String, Option<String>), f64>;
+/// By node, and by cell and place in [`CELL_SERIES`] unless it is the node's own counter, which thus comes first.
+type Counters = BTreeMap<(String, Option<(String, usize)>), f64>;
 
 pub struct Direct {
     client: reqwest::Client,
@@ -42,30 +42,35 @@ impl Direct {
             );
         }
         let (then, before) = std::mem::replace(&mut self.previous, (Instant::now(), counters));
-        let mut reading = Reading::default();
-        reading.sample.at = self.started.elapsed();
-        for (key @ (node, cell), value) in &self.previous.1 {
-            let Some(earlier) = before.get(key).filter(|earlier| *earlier <= value) else { continue };
-            let rate = (value - earlier) / then.elapsed().as_secs_f64();
-            match cell {
-                None => reading.sample.node_cores.insert(node.clone(), rate),
-                Some(cell) => reading.cell_cores.entry(node.clone()).or_default().insert(cell.clone(), rate),
-            };
+        let at = self.started.elapsed();
+        let mut reading = Reading { at, newest: at, ..Reading::default() };
+        for (key @ (node, cell), &value) in &self.previous.1 {
+            let earlier = before.get(key).filter(|&&earlier| earlier <= value);
+            let rate = earlier.map(|earlier| (value - earlier) / then.elapsed().as_secs_f64());
+            match cell.clone().map(|(cell, place)| (cell, CELL_SERIES[place])) {
+                None => reading.nodes.extend(
+                    rate.map(|cores| (node.clone(), NodeReading { cores, ..NodeReading::default() })),
+                ),
+                Some((cell, (series, field))) => reading.set(
+                    node,
+                    cell,
+                    field,
+                    if is_counter(series) { rate.unwrap_or(0.0) } else { value },
+                ),
+            }
         }
         Ok(reading)
     }
 }
 
 /// Cell names need no escaping, so the nodes' output needs no full parser.
-fn parse(line: &str) -> Option<(Option<String>, f64)> {
+fn parse(line: &str) -> Option<(Option<(String, usize)>, f64)> {
     let (name, rest) = line.split_once('{')?;
     let (labels, value) = rest.rsplit_once("} ")?;
-    let cell = match name {
-        NODE_SERIES => None,
-        CELL_SERIES => Some(
-            labels.split(',').find_map(|label| label.strip_prefix("cell="))?.trim_matches('"').to_owned(),
-        ),
-        _ => return None,
-    };
-    Some((cell, value.parse().ok()?))
+    if name == NODE_SERIES {
+        return Some((None, value.parse().ok()?));
+    }
+    let place = CELL_SERIES.iter().position(|(series, _)| *series == name)?;
+    let cell = labels.split(',').find_map(|label| label.strip_prefix("cell="))?.trim_matches('"');
+    Some((Some((cell.to_owned(), place)), value.parse().ok()?))
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
-use super::{CELL_SERIES, NODE_SERIES, Reading, Unavailable, http_client};
+use super::{CELL_SERIES, NODE_SERIES, NodeReading, Reading, Unavailable, http_client, is_counter};
 
 /// Long enough for two scrapes at the usual intervals. Anything older is stale.
 const LOOKBACK_SECONDS: u32 = 150;
@@ -47,31 +47,43 @@ impl Prometheus {
 
     /// The load of the cluster whose nodes carry the label `dunlin_cluster="<cluster>"`.
     pub async fn read(&self, url: &str, cluster: &str) -> Result<Reading, Unavailable> {
-        let [node, cell] =
-            [NODE_SERIES, CELL_SERIES].map(|name| format!("{name}{{dunlin_cluster={cluster:?}}}"));
-        // `irate` suits any scrape interval and survives a restart; `and` drops series that have ended.
-        let rate = |series: &str| {
-            format!("max by (dunlin_node, cell) (irate({series}[{LOOKBACK_SECONDS}s]) and {series})")
+        let selected = |name: &str| format!("{name}{{dunlin_cluster={cluster:?}}}");
+        let figure = |name: &str| match selected(name) {
+            // `irate` suits any scrape interval and survives a restart; `and` drops series that have ended.
+            series if is_counter(name) => {
+                format!("max by (dunlin_node, cell) (irate({series}[{LOOKBACK_SECONDS}s]) and {series})")
+            }
+            series => format!("max by (dunlin_node, cell) ({series})"),
         };
-        let (nodes, cells, oldest) = tokio::try_join!(
-            self.query(url, rate(&node)),
-            self.query(url, format!("{} > 0", rate(&cell))),
-            self.query(url, format!("min(timestamp({node}) > time() - {LOOKBACK_SECONDS})")),
+        let node = selected(NODE_SERIES);
+        let scraped = self.query(url, format!("timestamp({node}) > time() - {LOOKBACK_SECONDS}")).await?;
+        let (nodes, cells) = tokio::try_join!(
+            self.query(url, figure(NODE_SERIES)),
+            futures::future::try_join_all(
+                CELL_SERIES.map(|(name, _)| self.query(url, format!("{} > 0", figure(name))))
+            ),
         )?;
-        let at = oldest.first().and_then(Series::number).and_then(|at| Duration::try_from_secs_f64(at).ok());
-        let mut reading = Reading::default();
-        reading.sample.at = at.filter(|_| !nodes.is_empty()).ok_or_else(|| {
-            Unavailable(format!(
-                "Prometheus has no recent samples of {node}; check that it scrapes the dbnode pods"
+        let times = || scraped.iter().filter_map(|series| Duration::try_from_secs_f64(series.number()?).ok());
+        let (at, newest) =
+            times().min().zip(times().max()).filter(|_| !nodes.is_empty()).ok_or_else(|| {
+                Unavailable(format!(
+                    "Prometheus has no recent samples of {node}; check that it scrapes the dbnode pods"
+                ))
+            })?;
+        let node = |series: &Series| {
+            Some((
+                series.label("dunlin_node")?,
+                NodeReading { cores: series.number()?, cells: HashMap::new() },
             ))
-        })?;
-        reading.sample.node_cores =
-            nodes.iter().filter_map(|series| series.label("dunlin_node").zip(series.number())).collect();
-        for series in &cells {
-            if let (Some(node), Some(cell), Some(cores)) =
-                (series.label("dunlin_node"), series.label("cell"), series.number())
-            {
-                reading.cell_cores.entry(node).or_default().insert(cell, cores);
+        };
+        let mut reading = Reading { at, newest, nodes: nodes.iter().filter_map(node).collect() };
+        for ((_, field), all) in CELL_SERIES.into_iter().zip(cells) {
+            for series in all {
+                if let (Some(node), Some(cell), Some(value)) =
+                    (series.label("dunlin_node"), series.label("cell"), series.number())
+                {
+                    reading.set(&node, cell, field, value);
+                }
             }
         }
         Ok(reading)

@@ -1,41 +1,59 @@
+use dunlin_catalog::{Residence, Tally};
+use dunlin_proto::Incarnation;
+
 use super::*;
-use crate::load::Reading;
+use crate::load::{NodeReading, Reading, Usage};
 
 const SECOND: Duration = Duration::from_secs(1);
+const NOTHING: [&str; 0] = [];
 
-/// Nodes `n0`, `n1`, ... of one core each, and for each the cores that its cells `c<node><place>` use.
+/// Nodes `n0`, `n1`, ... of one core and 10 GB of cache each, and for each the cores that its cells `c<node><place>` use.
 fn cluster(loads: &[&[f64]]) -> (Layout, Reading) {
     let (mut layout, mut reading) = (Layout::default(), Reading::default());
-    for (number, cells) in loads.iter().enumerate() {
-        let (id, name) = (Incarnation(number as u128), format!("n{number}"));
-        reading.sample.node_cores.insert(name.clone(), cells.iter().sum());
-        for (place, &cores) in cells.iter().enumerate() {
-            let cell = format!("c{number}{place}");
-            layout.cells.push(Cell { name: cell.parse().unwrap(), owner: Some(id), busy: false });
-            reading.cell_cores.entry(name.clone()).or_default().insert(cell, cores);
-        }
+    for (number, cores) in loads.iter().enumerate() {
+        let names = || (0..cores.len()).map(|place| format!("c{number}{place}"));
+        let usages = cores.iter().map(|&cores| Usage { cores, ..Usage::default() });
+        reading.nodes.insert(
+            format!("n{number}"),
+            NodeReading { cores: cores.iter().sum(), cells: names().zip(usages).collect() },
+        );
+        layout.cell_count += cores.len();
         layout.nodes.push(Node {
-            id,
-            name,
+            id: Incarnation(number as u128),
+            name: format!("n{number}"),
             cpu_cores: 1.0,
-            cells: cells.len(),
+            cache_bytes: 10e9,
             max_cells: 100,
+            tally: Tally { cells: cores.len(), dedicated: 0 },
             draining: false,
             replaced: false,
+            cells: names()
+                .map(|name| Cell { name: name.parse().unwrap(), residence: Residence::Shared, busy: false })
+                .collect(),
+            arriving: 0,
         });
     }
     (layout, reading)
 }
 
+fn usage<'a>(reading: &'a mut Reading, cell: &str) -> &'a mut Usage {
+    reading.nodes.values_mut().find_map(|node| node.cells.get_mut(cell)).unwrap()
+}
+
+fn settle(layout: &mut Layout, [node, place]: [usize; 2], residence: Residence) {
+    layout.nodes[node].cells[place].residence = residence;
+    layout.nodes[node].tally.dedicated += usize::from(residence == Residence::Dedicated);
+}
+
+fn at(reading: &Reading, second: u32) -> Reading {
+    Reading { at: second * SECOND, newest: second * SECOND, ..reading.clone() }
+}
+
 /// Each reading, once a second for that many seconds.
-fn history(periods: &[(&Reading, usize)]) -> History {
+fn history(layout: &Layout, periods: &[(&Reading, usize)], policy: &Policy) -> History {
     let mut history = History::default();
     let readings = periods.iter().flat_map(|&(reading, seconds)| std::iter::repeat_n(reading, seconds));
-    for (second, reading) in readings.enumerate() {
-        let mut reading = reading.clone();
-        reading.sample.at = second as u32 * SECOND;
-        history.push(reading);
-    }
+    (0..).zip(readings).for_each(|(second, reading)| history.push(at(reading, second), layout, policy));
     history
 }
 
@@ -49,57 +67,115 @@ fn elastic(nodes: usize) -> Policy {
     Policy { autoscaling: Some(autoscaling), ..policy(nodes) }
 }
 
-fn decide(layout: &Layout, periods: &[(&Reading, usize)], policy: &Policy) -> Vec<String> {
+fn brief(actions: Vec<Action>) -> Vec<String> {
     let describe = |action| match action {
         Action::Move { cell, to, .. } => format!("{cell} to {to}"),
         Action::Scale { nodes, .. } => format!("{nodes} nodes"),
     };
-    steer(layout, &history(periods), policy).into_iter().map(describe).collect()
+    actions.into_iter().map(describe).collect()
 }
 
-const NOTHING: [&str; 0] = [];
+fn decide(layout: &Layout, periods: &[(&Reading, usize)], policy: &Policy) -> Vec<String> {
+    brief(steer(layout, &history(layout, periods, policy), policy).actions)
+}
 
 #[test]
 fn the_cell_that_evens_the_load_best_leaves_a_hot_node_with_a_reason() {
     let (layout, load) = cluster(&[&[0.1, 0.4, 0.3], &[0.2], &[0.05]]);
-    let reason =
-        "n0 is at 80% CPU, above the target of 60%, and n2 is at 5%; c01 causes 50% of that load".to_owned();
-    let expected = Action::Move { cell: "c01".parse().unwrap(), to: "n2".into(), reason };
-    assert_eq!(steer(&layout, &history(&[(&load, 31)]), &policy(3)), [expected]);
+    let early = explain(&layout, &history(&layout, &[(&load, 5)], &policy(3)), &policy(3));
+    assert_eq!(early.notes, ["n0 is at 80% CPU, above the target of 60%, but it has not been so for 30s"]);
+    let actions = steer(&layout, &history(&layout, &[(&load, 31)], &policy(3)), &policy(3)).actions;
+    assert_eq!((early.now.len(), &early.later, actions.len()), (0, &actions, 1));
+    assert_eq!(
+        actions[0].to_string(),
+        "move c01 from n0 to n2: n0 is at 80% CPU, above the target of 60%, and n2 is at 5%; c01 causes 50% of that load"
+    );
 }
 
 #[test]
-fn a_short_spike_moves_nothing() {
-    let (layout, hot) = cluster(&[&[0.4, 0.4], &[0.0]]);
+fn a_short_spike_moves_nothing_and_neither_does_a_window_with_a_gap() {
+    let (layout, hot) = cluster(&[&[0.9, 0.9], &[0.3, 0.3]]);
     let (_, calm) = cluster(&[&[0.1, 0.1], &[0.0]]);
-    assert_eq!(decide(&layout, &[(&hot, 29), (&calm, 1), (&hot, 29)], &policy(2)), NOTHING);
+    assert_eq!(decide(&layout, &[(&hot, 29), (&calm, 1), (&hot, 29)], &elastic(2)), NOTHING);
+    let mut history = history(&layout, &[(&hot, 20)], &elastic(2));
+    history.push(at(&hot, 500), &layout, &elastic(2));
+    assert_eq!(steer(&layout, &history, &elastic(2)).actions, []);
 }
 
 #[test]
 fn a_node_whose_load_is_unknown_is_not_taken_for_idle() {
     let (layout, mut load) = cluster(&[&[0.4, 0.4], &[0.0], &[0.0]]);
-    load.sample.node_cores.retain(|name, _| name == "n0");
+    load.nodes.retain(|name, _| name == "n0");
     assert_eq!(decide(&layout, &[(&load, 200)], &elastic(3)), NOTHING);
 }
 
 #[test]
-fn a_cell_too_hot_for_any_node_stays_and_its_neighbour_leaves() {
-    let (layout, load) = cluster(&[&[0.9], &[0.0]]);
-    assert_eq!(decide(&layout, &[(&load, 60)], &policy(2)), NOTHING);
-    let (layout, load) = cluster(&[&[0.9, 0.2], &[0.1]]);
-    assert_eq!(decide(&layout, &[(&load, 60)], &policy(2)), ["c01 to n1"]);
+fn a_cell_too_hot_for_any_node_stays_and_its_neighbours_leave() {
+    let (layout, load) = cluster(&[&[0.9], &[0.0, 0.0]]);
+    assert_eq!(decide(&layout, &[(&load, 60)], &elastic(2)), NOTHING);
+    let (layout, load) = cluster(&[&[0.65, 0.2, 0.1], &[0.0]]);
+    assert_eq!(decide(&layout, &[(&load, 60)], &policy(2)), ["c01 to n1", "c02 to n1"]);
 }
 
 #[test]
-fn load_measured_before_a_move_decides_nothing_after_it() {
-    let (layout, mut load) = cluster(&[&[0.4, 0.4], &[0.0]]);
-    let mut history = history(&[(&load, 60)]);
-    history.reset();
-    let policy = Policy { balance_after: Some(Duration::ZERO), ..policy(2) };
-    for (second, moves) in [(59, 0), (60, 0), (60, 0), (61, 0), (62, 1)] {
-        load.sample.at = second * SECOND;
-        history.push(load.clone());
-        assert_eq!(steer(&layout, &history, &policy).len(), moves, "at {second}");
+fn many_small_cells_leave_a_few_at_a_time() {
+    let (layout, load) = cluster(&[&[0.02; 50], &[], &[]]);
+    assert_eq!(decide(&layout, &[(&load, 60)], &policy(3)).len(), 4);
+}
+
+#[test]
+fn the_cheaper_cell_moves_and_none_that_costs_more_than_it_gains() {
+    let (layout, mut load) = cluster(&[&[0.55, 0.06, 0.06], &[0.4]]);
+    usage(&mut load, "c01").written_bytes = 2e9;
+    usage(&mut load, "c02").working_set_bytes = 1e9;
+    let mut history = history(&layout, &[(&load, 60)], &policy(2));
+    let actions = steer(&layout, &history, &policy(2)).actions;
+    assert!(matches!(actions[..], [Action::Move { expected_bytes: 1_000_000_000, .. }]), "{actions:?}");
+    (0..5).for_each(|_| history.learn(1 << 30, 2 << 30));
+    assert_eq!(steer(&layout, &history, &policy(2)).actions, []);
+}
+
+#[test]
+fn working_sets_requests_and_queues_count_as_load() {
+    let (layout, mut load) = cluster(&[&[0.01, 0.01], &[0.01]]);
+    (usage(&mut load, "c00").working_set_bytes, usage(&mut load, "c01").working_set_bytes) = (8e9, 4e9);
+    assert_eq!(decide(&layout, &[(&load, 60)], &policy(2)), ["c01 to n1"]);
+
+    let (layout, mut load) = cluster(&[&[0.1, 0.01, 0.01], &[0.0]]);
+    load.nodes.get_mut("n0").unwrap().cores = 0.7;
+    (usage(&mut load, "c01").requests, usage(&mut load, "c02").requests) = (6000.0, 10_000.0);
+    assert_eq!(decide(&layout, &[(&load, 60)], &policy(2)), ["c02 to n1"]);
+
+    let (layout, mut load) = cluster(&[&[0.18; 5], &[0.14; 5]]);
+    let fixed = Policy { balance_after: None, ..elastic(2) };
+    assert_eq!(decide(&layout, &[(&load, 60)], &fixed), ["3 nodes"]);
+    usage(&mut load, "c00").waiting = 5.0;
+    assert_eq!(decide(&layout, &[(&load, 60)], &fixed), ["4 nodes"]);
+}
+
+#[test]
+fn load_measured_before_a_move_decides_nothing_after_it_and_a_moved_cell_rests() {
+    let (mut layout, load) = cluster(&[&[0.3, 0.5], &[0.0]]);
+    settle(&mut layout, [0, 1], Residence::Pinned);
+    let mut history = history(&layout, &[(&load, 60)], &policy(2));
+    history.disturb("n1");
+    for (second, moves) in [
+        (59, 0),
+        (60, 0),
+        (60, 0),
+        (61, 0),
+        (62, 1),
+        (63, 0),
+        (200, 0),
+        (350, 0),
+        (500, 0),
+        (650, 0),
+        (670, 1),
+    ] {
+        history.push(at(&load, second), &layout, &policy(2));
+        let actions = steer(&layout, &history, &policy(2)).actions;
+        actions.iter().for_each(|action| history.note(action));
+        assert_eq!(brief(actions), vec!["c00 to n1"; moves], "at {second}");
     }
 }
 
@@ -107,7 +183,8 @@ fn load_measured_before_a_move_decides_nothing_after_it() {
 fn a_drain_moves_several_cells_at_a_time_and_needs_no_load() {
     let (mut layout, _) = cluster(&[&[0.0; 9], &[0.0], &[]]);
     layout.nodes[0].draining = true;
-    layout.cells[0].busy = true;
+    layout.nodes[0].cells[0].busy = true;
+    settle(&mut layout, [0, 1], Residence::Pinned);
     assert_eq!(decide(&layout, &[], &policy(3)), ["c01 to n2", "c02 to n1", "c03 to n2"]);
     layout.nodes[1].max_cells = 1;
     layout.nodes[2].draining = true;
@@ -115,12 +192,35 @@ fn a_drain_moves_several_cells_at_a_time_and_needs_no_load() {
 }
 
 #[test]
+fn a_dedicated_cell_gets_a_node_by_the_fewest_moves_or_the_pool_grows_for_it() {
+    for (others, expected) in [(&[][..], &["c00 to n1"][..]), (&[0.0], &["c01 to n1", "c02 to n1"])] {
+        let (mut layout, _) = cluster(&[&[0.0; 3], others]);
+        settle(&mut layout, [0, 0], Residence::Dedicated);
+        assert_eq!(decide(&layout, &[], &policy(2)), expected);
+    }
+    let (mut layout, load) = cluster(&[&[0.0; 2], &[0.0]]);
+    [[0, 0], [1, 0]].into_iter().for_each(|place| settle(&mut layout, place, Residence::Dedicated));
+    assert_eq!(decide(&layout, &[(&load, 31)], &elastic(2)), ["3 nodes"]);
+    let (mut layout, load) = cluster(&[&[0.4, 0.4], &[0.0]]);
+    settle(&mut layout, [1, 0], Residence::Dedicated);
+    assert_eq!(decide(&layout, &[(&load, 60)], &policy(2)), NOTHING);
+}
+
+#[test]
 fn a_dead_nodes_cells_are_spread_at_once_but_new_cells_wait_for_the_pool() {
-    let (mut layout, _) = cluster(&[&[0.0; 3], &[0.0], &[]]);
-    layout.nodes.remove(0);
-    layout.cells.push(Cell { name: "new".parse().unwrap(), owner: None, busy: false });
+    let (mut layout, _) = cluster(&[&[0.0; 4], &[0.0], &[]]);
+    let dead = layout.nodes.remove(0);
     let owners = |short_for| {
-        place(&layout, &policy(3), short_for).iter().map(|placed| placed.to.0).collect::<Vec<_>>()
+        let formers = dead.cells.iter().zip([Some(dead.id), Some(dead.id), Some(dead.id), None]);
+        let orphans = formers.map(|(cell, former_owner)| Orphan {
+            name: &cell.name,
+            former_owner,
+            residence: cell.residence,
+        });
+        place(layout.clone(), orphans, &policy(3), short_for)
+            .iter()
+            .map(|placed| placed.to.0)
+            .collect::<Vec<_>>()
     };
     assert_eq!(owners(SECOND), [2, 1, 2]);
     assert_eq!(owners(60 * SECOND), [2, 1, 2, 1]);
@@ -137,10 +237,13 @@ fn the_pool_grows_with_sustained_load_unless_a_pod_is_still_pending() {
 }
 
 #[test]
-fn the_pool_shrinks_slowly_and_not_below_its_minimum() {
-    let (layout, load) = cluster(&[&[0.1], &[0.1], &[0.1]]);
-    assert_eq!(decide(&layout, &[(&load, 90)], &elastic(3)), NOTHING);
-    assert_eq!(decide(&layout, &[(&load, 101)], &elastic(3)), ["2 nodes"]);
+fn the_pool_shrinks_after_its_delay_but_not_below_its_minimum_or_a_pinned_cell() {
+    let (mut layout, load) = cluster(&[&[0.1], &[0.1], &[0.1], &[0.1]]);
+    assert_eq!(decide(&layout, &[(&load, 90)], &elastic(4)), NOTHING);
+    assert_eq!(decide(&layout, &[(&load, 101)], &elastic(4)), ["2 nodes"]);
+    settle(&mut layout, [2, 0], Residence::Pinned);
+    assert_eq!(decide(&layout, &[(&load, 101)], &elastic(4)), ["3 nodes"]);
     let (layout, load) = cluster(&[&[0.1], &[0.1]]);
     assert_eq!(decide(&layout, &[(&load, 500)], &elastic(2)), NOTHING);
+    assert_eq!(decide(&layout, &[(&load, 101)], &elastic(4)), ["2 nodes"], "pods that never came");
 }

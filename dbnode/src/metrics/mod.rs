@@ -1,5 +1,7 @@
 //! `/metrics` and the probes. Counters live where they are counted, and are read at each scrape.
 
+mod cells;
+
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
@@ -9,23 +11,24 @@ use axum::extract::State;
 use axum::http::StatusCode;
 use axum::routing::get;
 use parking_lot::Mutex;
-use prometheus::{Counter, CounterVec, Gauge, Histogram, HistogramOpts, Opts, Registry, TextEncoder};
+use prometheus::{Counter, Gauge, Histogram, HistogramOpts, Registry, TextEncoder};
 use tokio::net::TcpListener;
 
+pub(crate) use self::cells::Reported;
 use crate::Config;
 use crate::node::Node;
 
 pub(crate) struct Metrics {
     labels: HashMap<String, String>,
     node: Mutex<Weak<Node>>,
-    pub busy_nanos: AtomicU64,
+    other_cells: Mutex<cells::Counts>,
     pub holds: Histogram,
 }
 
 impl Node {
     pub fn cpu_time(&self) -> Duration {
         if self.config.shares_process {
-            return Duration::from_nanos(self.metrics.busy_nanos.load(Ordering::Relaxed));
+            return Duration::from_nanos(self.commons.busy_nanos.load(Ordering::Relaxed));
         }
         rustix::time::clock_gettime(rustix::time::ClockId::ProcessCPUTime).try_into().unwrap_or_default()
     }
@@ -47,7 +50,7 @@ impl Metrics {
         Ok(Arc::new(Self {
             labels: labels.into_iter().map(|(name, value)| (name.to_owned(), value.clone())).collect(),
             node: Mutex::default(),
-            busy_nanos: AtomicU64::new(0),
+            other_cells: Mutex::default(),
             holds: Histogram::with_opts(holds)?,
         }))
     }
@@ -79,7 +82,7 @@ impl Metrics {
         let node = self.node.lock().upgrade();
         if let Some(node) = node {
             self.add_node(&registry, &node)?;
-            add_cells(&registry, &node)?;
+            cells::add(&registry, &node, &mut self.other_cells.lock())?;
         }
         TextEncoder::new().encode_to_string(&registry.gather())
     }
@@ -110,6 +113,11 @@ impl Metrics {
                 "1 while the store fails or stalls this node's requests.",
                 node.store_trouble().map_or(0.0, |_| 1.0),
             ),
+            (
+                "node_session_memory_bytes",
+                "Memory held by SQLite, open transactions and large messages.",
+                node.commons.memory.used() as f64,
+            ),
             ("node_cells", "Cells that the node owns.", cells as f64),
             ("node_awake_cells", "Cells that are open.", node.awake_cells().len() as f64),
             ("node_sessions", "Client sessions.", *node.live.linked_sessions.borrow() as f64),
@@ -125,32 +133,4 @@ impl Metrics {
         }
         Ok(())
     }
-}
-
-/// A sleeping cell has no series.
-fn add_cells(registry: &Registry, node: &Node) -> prometheus::Result<()> {
-    let mut counters = Vec::new();
-    for (name, help) in [
-        ("cell_busy_seconds_total", "Time spent running the cell's statements."),
-        ("cell_operations_total", "Statements run, and fetches of further rows."),
-        ("cell_page_reads_total", "Pages that SQLite has asked for."),
-        ("cell_page_misses_total", "Page reads that had to go to another node or to the store."),
-    ] {
-        let counter = CounterVec::new(Opts::new(name, help), &["cell"])?;
-        registry.register(Box::new(counter.clone()))?;
-        counters.push(counter);
-    }
-    for cell in node.awake_cells() {
-        let (reads, misses) = cell.pages().map(|pages| pages.reads_and_misses()).unwrap_or_default();
-        let values = [
-            seconds(&cell.busy_nanos),
-            cell.operations.load(Ordering::Relaxed) as f64,
-            reads as f64,
-            misses as f64,
-        ];
-        for (counter, value) in counters.iter().zip(values) {
-            counter.with_label_values(&[cell.name.as_str()]).inc_by(value);
-        }
-    }
-    Ok(())
 }

@@ -1,10 +1,13 @@
 //! A session on this node: runs a gateway's requests, and says when their replies may be sent.
 
-use std::sync::Arc;
+mod idle;
+mod meter;
+
 use std::sync::atomic::Ordering;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use dunlin_engine::{Control, Pause, Session};
+use dunlin_engine::{Control, Holdings, Pause, Session};
 use dunlin_proto::Version;
 use dunlin_proto::safeguard::Safeguard;
 use dunlin_proto::transport::BATCH_BYTES;
@@ -12,14 +15,18 @@ use dunlin_proto::v1::reply::End;
 use dunlin_proto::v1::{Empty, Failure, Op, Outcome, Reply, op};
 use dunlin_storage::{CellPages, Turn};
 use parking_lot::Mutex;
-use tokio::sync::{Notify, mpsc};
+use tokio::sync::mpsc;
 use tokio::time::Instant;
 
+use self::meter::Meter;
 use crate::cell::{Cell, Phase};
 use crate::node::Node;
+use crate::share::{Share, Slot};
 
 /// A move does not hold other clients to wait for a statement that has run this long.
 pub(crate) const LONG_STATEMENT: Duration = Duration::from_millis(20);
+/// A statement that would begin a transaction is refused after waiting this long to start.
+const QUEUE_PATIENCE: Duration = Duration::from_secs(5);
 
 pub(crate) struct Hosted {
     pub id: u64,
@@ -27,15 +34,17 @@ pub(crate) struct Hosted {
     pub is_resumable: bool,
     pub cell: Arc<Cell>,
     pub control: Arc<Control>,
-    /// Locked while an operation runs. `None` once the session is gone from this node.
+    /// Locked while an operation runs. `None` once the session dozes, or is gone from this node.
     pub engine: Mutex<Option<Session>>,
     pub attachment: Mutex<Attachment>,
-    /// Held through each request.
-    pub request: tokio::sync::Mutex<()>,
-    pages: Arc<CellPages>,
+    /// Held through each request. It has the reason, if the node has ended the session.
+    pub request: tokio::sync::Mutex<Option<Failure>>,
+    pages: Weak<CellPages>,
+    meter: Arc<Meter>,
+    /// When its last request ended, and what it holds.
+    idle: Mutex<(Instant, Holdings)>,
     running_since: Mutex<Option<Instant>>,
     rest: Mutex<Rest>,
-    interrupted: Notify,
 }
 
 #[derive(Clone)]
@@ -68,27 +77,35 @@ impl Hosted {
     pub fn new(
         id: u64,
         cell: Arc<Cell>,
+        share: Arc<Share>,
         engine: Session,
         attachment: Attachment,
         is_resumable: bool,
     ) -> Arc<Self> {
+        let meter = Meter::new(share);
+        engine.control().set_pace(meter.clone());
         Arc::new(Self {
             id,
+            meter,
+            idle: Mutex::new((Instant::now(), engine.holdings())),
             is_resumable,
             cell,
             control: engine.control(),
-            pages: engine.pages(),
+            pages: Arc::downgrade(&engine.pages()),
             engine: Mutex::new(Some(engine)),
             attachment: Mutex::new(attachment),
             request: tokio::sync::Mutex::default(),
             running_since: Mutex::default(),
             rest: Mutex::default(),
-            interrupted: Notify::new(),
         })
     }
 
     pub fn is_on(&self, link: &mpsc::Sender<Reply>) -> bool {
         matches!(&*self.attachment.lock(), Attachment::Link(own) if own.same_channel(link))
+    }
+
+    pub fn count_wait(&self, since: Instant) {
+        self.meter.share.count_wait(since);
     }
 
     pub fn running_for(&self) -> Option<Duration> {
@@ -98,16 +115,28 @@ impl Hosted {
     /// Runs operations until one fails or the reply is full. `None` means that no reply may be sent,
     /// because the node has failed.
     pub async fn run(&self, node: &Node, link: &mpsc::Sender<Reply>, ops: &[Op]) -> Option<Reply> {
-        let _one_at_a_time = self.request.lock().await;
+        let request = self.request.lock().await;
+        let mut reply = Reply { session: self.id, ..Reply::default() };
+        let Some(pages) = self.pages.upgrade().filter(|_| request.is_none()) else {
+            let elsewhere = self.cell.gate.read().await.admit().err();
+            return Some(Reply {
+                end: request.clone().map(End::Refused).or(elsewhere).or(Some(End::Lost(Empty {}))),
+                ..reply
+            });
+        };
+        let size: usize = ops.iter().map(prost::Message::encoded_len).sum();
+        let claim = (size > 2 * BATCH_BYTES).then(|| self.meter.share.memory.claim(size));
+        let mut refusal =
+            claim.as_ref().and_then(|claim| claim.as_ref().err()).map(|&shortage| shortage.into());
         // A cancel that came between two parts of one result is meant for it.
         if !matches!(ops.first(), Some(Op { kind: Some(op::Kind::Fetch(_)) })) {
             self.control.forget_cancel();
         }
-        let mut reply = Reply { session: self.id, ..Reply::default() };
         let mut must_be_durable = None;
         let mut bytes = 0;
         for op in ops.iter().filter_map(|op| op.kind.as_ref()) {
-            match self.run_op(node, link, op, &mut reply, &mut must_be_durable).await {
+            let refusal = refusal.take_if(|_| !matches!(op, op::Kind::Rollback(_)));
+            match self.run_op(&pages, link, (op, refusal), &mut reply, &mut must_be_durable).await {
                 Ok(outcome) => {
                     bytes += prost::Message::encoded_len(&outcome);
                     let is_last = outcome.failure.is_some() || outcome.more || bytes >= BATCH_BYTES;
@@ -123,32 +152,41 @@ impl Hosted {
             }
         }
         if let Some(version) = must_be_durable.filter(|_| Safeguard::LogWait.is_on()) {
-            self.pages.durable(version).await.ok()?;
+            pages.durable(version).await.ok()?;
         }
         // Without the lease another node may own the cell, and what was read here may be stale.
         if Safeguard::Lease.is_on() {
             node.lease.confirmed().await.ok()?;
         }
+        self.idle.lock().0 = Instant::now();
         Some(reply)
     }
 
     async fn run_op(
         &self,
-        node: &Node,
+        pages: &CellPages,
         link: &mpsc::Sender<Reply>,
-        op: &op::Kind,
+        (op, refusal): (&op::Kind, Option<Failure>),
         reply: &mut Reply,
         must_be_durable: &mut Option<Version>,
     ) -> Result<Outcome, End> {
         self.rest().await;
-        let mut next = Next::Run(None);
+        let (mut next, mut slot) = match refusal {
+            None => self
+                .admit(op)
+                .await
+                .map_or_else(|failure| (Next::Refuse(failure), None), |slot| (Next::Run(None), slot)),
+            Some(failure) => (Next::Refuse(failure), None),
+        };
+        self.meter.begin_operation(Instant::now(), !matches!(op, op::Kind::Fetch(_)));
         loop {
             let pause = {
+                let _slot = slot.take();
                 let phase = self.cell.gate.read().await;
                 phase.admit()?;
                 let mut engine = self.engine.lock();
                 let engine = engine.as_mut().filter(|_| self.is_on(link)).ok_or(End::Lost(Empty {}))?;
-                match self.step(node, engine, op, next) {
+                match self.step(engine, op, next) {
                     Ok(outcome) => {
                         *must_be_durable = engine.take_must_be_durable().or(*must_be_durable);
                         reply.basis = engine.take_changed_basis().or(reply.basis.take());
@@ -160,35 +198,53 @@ impl Hosted {
             };
             // Waiting is done outside the gate, so that a queue of writers does not hold up a move.
             next = match pause {
-                Pause::NeedsTurn => self.wait_for_turn().await,
+                Pause::NeedsTurn => self.wait_for_turn(pages).await,
                 Pause::Preempted => Next::Run(None),
             };
         }
     }
 
-    fn step(&self, node: &Node, engine: &mut Session, op: &op::Kind, next: Next) -> Result<Outcome, Pause> {
+    /// A rollback only frees things, and so never waits. A transaction that has begun is never turned away.
+    async fn admit(&self, op: &op::Kind) -> Result<Option<Slot<'_>>, Failure> {
+        let share = &self.meter.share;
+        let slot = share.try_slot();
+        if slot.is_some() || matches!(op, op::Kind::Rollback(_)) {
+            return Ok(slot);
+        }
+        let has_begun = matches!(self.idle.lock().1, Holdings::Transaction | Holdings::Turn);
+        tokio::select! {
+            biased;
+            slot = share.slot() => Ok(slot),
+            () = self.control.canceled() => Err(dunlin_engine::canceled()),
+            () = tokio::time::sleep(QUEUE_PATIENCE), if !has_begun => Err(share.refusal()),
+        }
+    }
+
+    fn step(&self, engine: &mut Session, op: &op::Kind, next: Next) -> Result<Outcome, Pause> {
         let turn = match next {
             Next::Run(turn) => turn,
             Next::Refuse(failure) => return Ok(engine.refuse(failure)),
         };
         let started = Instant::now();
         *self.running_since.lock() = Some(started);
-        engine.set_storage_limit(self.cell.limits.lock().storage_bytes);
+        engine.set_storage_limit(self.meter.share.limits().storage_bytes);
+        self.meter.start(started);
         let result = engine.run(op, turn);
-        *self.running_since.lock() = None;
-        let took = started.elapsed();
+        let (ended, holdings) = (Instant::now(), engine.holdings());
+        self.meter.stop(ended);
+        self.meter.share.operations.fetch_add(1, Ordering::Relaxed);
+        (*self.running_since.lock(), *self.idle.lock()) = (None, (ended, holdings));
+
+        let took = ended - started;
         let mut rest = self.rest.lock();
         if took > LONG_STATEMENT && result.is_ok() {
             *rest = Rest::Owed(2 * took);
         }
         if let Rest::Owed(length) = *rest
-            && !engine.has_turn()
+            && holdings != Holdings::Turn
         {
             *rest = Rest::Until(Instant::now() + length);
         }
-        let nanos = took.as_nanos() as u64;
-        self.cell.count_operation(nanos);
-        node.metrics.busy_nanos.fetch_add(nanos, Ordering::Relaxed);
         result
     }
 
@@ -196,30 +252,26 @@ impl Hosted {
         let Rest::Until(until) = *self.rest.lock() else { return };
         *self.rest.lock() = Rest::None;
         // A move that succeeds wants no more lull and then interrupts, which cuts this short.
-        let interrupted = self.interrupted.notified();
         if self.cell.wants_lull.load(Ordering::Relaxed) {
-            let _ = tokio::time::timeout_at(until, interrupted).await;
+            let _ = tokio::time::timeout_at(until, self.control.canceled()).await;
         }
     }
 
-    async fn wait_for_turn(&self) -> Next {
-        let interrupted = self.interrupted.notified();
-        if !self.control.is_canceled() {
-            tokio::select! {
-                turn = self.pages.turn() => return match turn {
-                    Ok(turn) => Next::Run(Some(turn)),
-                    Err(error) => Next::Refuse(dunlin_engine::storage_failure(&error)),
-                },
-                () = interrupted => {}
-            }
+    async fn wait_for_turn(&self, pages: &CellPages) -> Next {
+        tokio::select! {
+            biased;
+            () = self.control.canceled() => Next::Refuse(dunlin_engine::canceled()),
+            turn = pages.turn() => match turn {
+                Ok(turn) => Next::Run(Some(turn)),
+                Err(error) => Next::Refuse(dunlin_engine::storage_failure(&error)),
+            },
+            failure = self.meter.overdue() => Next::Refuse(failure),
         }
-        Next::Refuse(dunlin_engine::canceled())
     }
 
     /// Fails the running request.
     pub fn interrupt(&self) {
         self.control.cancel();
-        self.interrupted.notify_waiters();
     }
 
     /// Ends the session, and rolls its transaction back.

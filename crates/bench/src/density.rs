@@ -1,0 +1,293 @@
+//! What a tenant costs, asleep and awake, beside a database of PostgreSQL's. Linux only, since memory is read from /proc.
+
+use std::fmt;
+use std::ops::Range;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, ensure};
+use dunlin_admin::{Admin, Http};
+use dunlin_rig::{Dev, Etcd, Proxy, S3, connect, eventually, metric};
+use futures::{StreamExt, TryStreamExt};
+use serde::Serialize;
+use tokio_postgres::{Client, SimpleQueryMessage};
+
+use crate::postgres;
+use crate::report::{write_stolen, write_targets};
+use crate::stats::{self, median};
+
+/// A table of two levels.
+const FILL: &str = "CREATE TABLE t (id INTEGER PRIMARY KEY, name TEXT);
+    WITH RECURSIVE r (n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM r WHERE n < 1000) INSERT INTO t SELECT n, 'the name of row ' || n FROM r";
+const TREE_LEVELS: f64 = 2.0;
+const FIRST_ROW: &str = "SELECT name FROM t WHERE id = 700";
+const AT_ONCE: usize = 16;
+const STORE_DELAY: Duration = Duration::from_millis(200);
+/// Longer than a node's periodic work is apart.
+const QUIET: Duration = Duration::from_secs(11);
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct DensityReport {
+    stolen_share: Option<f64>,
+    postgres: Costs,
+    /// At a tenth of the cells, and at all.
+    stages: [Stage; 2],
+    awake_bytes: f64,
+    wake_round_trips: f64,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Costs {
+    create_millis: f64,
+    awake_bytes: f64,
+    disk_bytes: f64,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Stage {
+    cells: usize,
+    /// These two are medians, one cell at a time.
+    create_millis: f64,
+    wake_millis: f64,
+    /// With every cell asleep.
+    node_bytes: f64,
+    gateway_bytes: f64,
+    quiet_requests: f64,
+    disk_bytes: f64,
+}
+
+/// Memory that belongs to this process alone.
+fn private_bytes(process: u64) -> anyhow::Result<f64> {
+    let text = std::fs::read_to_string(format!("/proc/{process}/smaps_rollup"))?;
+    let line = text
+        .lines()
+        .find_map(|line| line.strip_prefix("Pss_Anon:"))
+        .context("the kernel reports no Pss_Anon")?;
+    Ok(1024.0 * line.trim_end_matches("kB").trim().parse::<f64>()?)
+}
+
+async fn value(client: &Client, sql: &str) -> anyhow::Result<String> {
+    let row = client.simple_query(sql).await?.into_iter().find_map(|message| match message {
+        SimpleQueryMessage::Row(row) => row.get(0).map(str::to_owned),
+        _ => None,
+    });
+    row.with_context(|| format!("{sql} gave no row"))
+}
+
+async fn timed<T>(work: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<(f64, T)> {
+    let began = Instant::now();
+    work.await.map(|result| (1000.0 * began.elapsed().as_secs_f64(), result))
+}
+
+async fn filled(uri: &str) -> anyhow::Result<Client> {
+    let client = connect(uri).await?;
+    client.batch_execute(FILL).await?;
+    value(&client, FIRST_ROW).await.map(|_| client)
+}
+
+async fn measure_postgres(samples: usize) -> anyhow::Result<Costs> {
+    let dir = postgres::private_dir()?;
+    let mut server = postgres::Server::start(&dir, &[]).await?;
+    let (mut millis, mut bytes, mut clients) = (Vec::new(), Vec::new(), Vec::new());
+    for number in 0..samples.min(50) {
+        millis.push(
+            timed(async { Ok(server.client.batch_execute(&format!("CREATE DATABASE t{number}")).await?) })
+                .await?
+                .0,
+        );
+        let client = filled(&server.uri(&format!("t{number}"))).await?;
+        bytes.push(private_bytes(value(&client, "SELECT pg_backend_pid()").await?.parse()?)?);
+        clients.push(client);
+    }
+    let disk_bytes = value(&server.client, "SELECT pg_database_size('t0')").await?.parse()?;
+    server.stop().await?;
+    Ok(Costs { create_millis: median(millis), awake_bytes: median(bytes), disk_bytes })
+}
+
+/// A gateway, one node and etcd.
+struct Subject {
+    dev: Dev,
+    admin: Box<dyn Admin>,
+    _etcd: Etcd,
+}
+
+impl Subject {
+    async fn start(flags: &[&str]) -> anyhow::Result<Self> {
+        let etcd = Etcd::start().await?;
+        let dev =
+            Dev::start(&std::env::current_exe()?, &[&["--etcd", &etcd.url(), "--nodes=1"], flags].concat())
+                .await?;
+        Ok(Self { admin: Box::new(Http::new(dev.admin())?), dev, _etcd: etcd })
+    }
+
+    /// Returns how long the cell took to be ready.
+    async fn create(&self, number: usize) -> anyhow::Result<(f64, Client)> {
+        let (millis, cell) = timed(self.admin.create_cell(&format!("tenant-{number}").parse()?)).await?;
+        Ok((millis, filled(&cell.uri.context("the cell has no URI")?).await?))
+    }
+
+    async fn metric(&self, name: &str) -> anyhow::Result<f64> {
+        metric(&self.dev.node_metrics("dev-0").await?, name, "").await?.with_context(|| format!("no {name}"))
+    }
+
+    /// Of the node, and of the gateway with the master.
+    async fn memory(&self) -> anyhow::Result<[f64; 2]> {
+        let node = self.dev.node("dev-0").await?["pid"].as_u64().context("the node has no pid")?;
+        Ok([private_bytes(node)?, private_bytes(self.dev.process.id().into())?])
+    }
+
+    async fn until_asleep(&self) -> anyhow::Result<()> {
+        let is_asleep = async || {
+            ensure!(
+                self.metric("dunlin_node_awake_cells").await?
+                    + self.metric("dunlin_node_page_memory_bytes").await?
+                    == 0.0
+            );
+            Ok(())
+        };
+        eventually("every cell to sleep", is_asleep).await
+    }
+
+    /// The last `samples` are made one at a time, and keep their connections.
+    async fn grow(&self, numbers: Range<usize>, samples: usize) -> anyhow::Result<Stage> {
+        eprintln!("creating cells up to {}", numbers.end);
+        let many = futures::stream::iter(numbers.start..numbers.end - samples).map(Ok);
+        many.try_for_each_concurrent(AT_ONCE, async |number| self.create(number).await.map(drop)).await?;
+        self.until_asleep().await?;
+        let sampled: Vec<_> = futures::stream::iter(numbers.end - samples..numbers.end)
+            .then(|number| self.create(number))
+            .try_collect()
+            .await?;
+        self.until_asleep().await?;
+        // The first wait lets the node collect its log.
+        tokio::time::sleep(2 * QUIET).await;
+        let requests = self.metric("dunlin_node_store_requests_total").await?;
+        tokio::time::sleep(QUIET).await;
+        let quiet_requests = self.metric("dunlin_node_store_requests_total").await? - requests;
+        let [node_bytes, gateway_bytes] = self.memory().await?;
+        let used = dunlin_rig::run(
+            tokio::process::Command::new("du")
+                .args(["-sk", "cells", "names"])
+                .current_dir(self.dev.dir().join("store")),
+        )
+        .await?;
+        let disk_bytes = 1024.0
+            * used.split_whitespace().filter_map(|word| word.parse::<f64>().ok()).sum::<f64>()
+            / numbers.end as f64;
+        let wakes: Vec<_> = futures::stream::iter(&sampled)
+            .then(|(_, client)| timed(value(client, FIRST_ROW)))
+            .try_collect()
+            .await?;
+        let (create_millis, wake_millis) =
+            (median(sampled.iter().map(|made| made.0)), median(wakes.iter().map(|woken| woken.0)));
+        Ok(Stage {
+            cells: numbers.end,
+            create_millis,
+            wake_millis,
+            node_bytes,
+            gateway_bytes,
+            quiet_requests,
+            disk_bytes,
+        })
+    }
+}
+
+/// On a new system, where no freed memory can be used again. It counts the node's and the gateway's.
+async fn measure_awake(count: usize) -> anyhow::Result<f64> {
+    let (subject, mut clients, mut bytes) =
+        (Subject::start(&["--sleep-after=1h"]).await?, Vec::new(), Vec::new());
+    for numbers in [0..count.div_ceil(5), count..2 * count] {
+        for number in numbers {
+            clients.push(subject.create(number).await?);
+        }
+        bytes.push(subject.memory().await?.iter().sum::<f64>());
+    }
+    Ok((bytes[1] - bytes[0]) / count as f64)
+}
+
+/// With a delay that dwarfs all else, the time to the first row counts the round trips.
+async fn measure_round_trips() -> anyhow::Result<f64> {
+    let s3 = S3::start().await?;
+    let proxy = Proxy::start(s3.port).await?;
+    let subject = Subject::start(&[
+        "--sleep-after=200ms",
+        "--store=s3://dunlin/bench",
+        "--store-endpoint",
+        &proxy.url(),
+    ])
+    .await?;
+    let (_, client) = subject.create(0).await?;
+    subject.until_asleep().await?;
+    proxy.set_delay(STORE_DELAY);
+    Ok((timed(value(&client, FIRST_ROW)).await?.0 / STORE_DELAY.as_millis() as f64).floor())
+}
+
+/// `dunlin bench density`. Says what it is doing on standard error.
+pub async fn density(cells: usize) -> anyhow::Result<DensityReport> {
+    let (ticks, samples) = (stats::cpu_ticks(), (cells / 20).min(100));
+    let postgres = measure_postgres(samples).await?;
+    let (awake_bytes, wake_round_trips) = (measure_awake(3 * samples).await?, measure_round_trips().await?);
+    let subject = Subject::start(&["--sleep-after=1s"]).await?;
+    let stages =
+        [subject.grow(0..cells / 10, samples).await?, subject.grow(cells / 10..cells, samples).await?];
+    Ok(DensityReport {
+        stolen_share: stats::stolen_since(ticks),
+        postgres,
+        stages,
+        awake_bytes,
+        wake_round_trips,
+    })
+}
+
+impl fmt::Display for DensityReport {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (peer, [few, all]) = (&self.postgres, &self.stages);
+        let each =
+            |bytes: fn(&Stage) -> f64| (bytes(all) - bytes(few)) / (all.cells - few.cells) as f64 / 1000.0;
+        writeln!(
+            f,
+            "| | create | wake | on disk | awake, with a connection | node, all asleep |\n|---|--:|--:|--:|--:|--:|"
+        )?;
+        writeln!(
+            f,
+            "| PostgreSQL | {:.1} ms | | {:.0} kB | {:.0} kB | |",
+            peer.create_millis,
+            peer.disk_bytes / 1e3,
+            peer.awake_bytes / 1e3
+        )?;
+        for Stage { cells, create_millis, wake_millis, node_bytes, disk_bytes, .. } in &self.stages {
+            let (disk, awake, node) = (disk_bytes / 1e3, self.awake_bytes / 1e3, node_bytes / 1e6);
+            writeln!(
+                f,
+                "| {cells} cells | {create_millis:.1} ms | {wake_millis:.1} ms | {disk:.0} kB | {awake:.0} kB | {node:.0} MB |"
+            )?;
+        }
+        writeln!(
+            f,
+            "\nA sleeping cell also takes {:.2} kB in the gateway and the master.",
+            each(|stage| stage.gateway_bytes)
+        )?;
+        write_stolen(f, self.stolen_share)?;
+        let targets = [
+            ("kB of its node for each further sleeping cell", each(|stage| stage.node_bytes), 0.0..=2.0),
+            ("store requests while all sleep", all.quiet_requests, 0.0..=0.0),
+            ("an awake cell's memory, to PostgreSQL's", self.awake_bytes / peer.awake_bytes, 0.0..=0.2),
+            (
+                "times faster to create than PostgreSQL",
+                peer.create_millis / all.create_millis,
+                10.0..=f64::INFINITY,
+            ),
+            ("ms from a sleeping cell to its first row", all.wake_millis, 0.0..=10.0),
+            ("round trips to the store for that", self.wake_round_trips, 0.0..=3.0 + TREE_LEVELS),
+            (
+                "time to create, with all cells to a tenth of them",
+                all.create_millis / few.create_millis,
+                0.0..=1.5,
+            ),
+            ("time to wake, likewise", all.wake_millis / few.wake_millis, 0.0..=1.5),
+        ];
+        write_targets(f, targets.map(|(what, value, range)| (what.to_owned(), value, range)).into())
+    }
+}

@@ -1,0 +1,112 @@
+//! Which cells are where, as the planner sees it.
+
+use std::collections::{HashMap, HashSet};
+
+use dunlin_catalog::{Residence, State, Tally};
+use dunlin_proto::{CellName, Incarnation};
+
+#[derive(Clone, Debug, Default)]
+pub struct Layout {
+    /// Every node that holds a lease and can serve, in the order of their numbers. A shrinking pool loses the last.
+    pub nodes: Vec<Node>,
+    /// With those that have no node.
+    pub cell_count: usize,
+}
+
+#[derive(Clone, Debug)]
+pub struct Node {
+    pub id: Incarnation,
+    pub name: String,
+    pub cpu_cores: f64,
+    pub cache_bytes: f64,
+    pub max_cells: usize,
+    pub tally: Tally,
+    pub draining: bool,
+    /// A later incarnation has its name, so it is dead though its lease has not run out.
+    pub replaced: bool,
+    /// Those that it owns. Empty in [`Layout::without_cells`].
+    pub cells: Vec<Cell>,
+    /// How many are on their way to it. Zero in [`Layout::without_cells`].
+    pub arriving: usize,
+}
+
+#[derive(Clone, Debug)]
+pub struct Cell {
+    pub name: CellName,
+    pub residence: Residence,
+    /// It is moving, is about to, or is being deleted.
+    pub busy: bool,
+}
+
+impl Node {
+    pub fn is_serving(&self) -> bool {
+        !self.draining && !self.replaced
+    }
+
+    pub fn takes_cells(&self) -> bool {
+        self.is_serving() && self.tally.cells < self.max_cells
+    }
+}
+
+/// Lower is better: a node with a dedicated cell is the last resort, and then the fewest cells count.
+pub(super) fn crowding(tally: Tally) -> (usize, usize) {
+    (tally.dedicated, tally.cells)
+}
+
+pub(super) fn add_cell(tally: &mut Tally, residence: Residence) {
+    tally.cells += 1;
+    tally.dedicated += usize::from(residence == Residence::Dedicated);
+}
+
+impl Layout {
+    /// Takes no longer for more cells.
+    pub fn without_cells(state: &State) -> Self {
+        let current = state.current_nodes();
+        let serving = state.nodes.iter().filter(|(_, node)| node.fault.is_none());
+        let mut nodes: Vec<Node> = serving
+            .map(|(&id, node)| Node {
+                id,
+                name: node.name.clone(),
+                cpu_cores: node.cpu_cores,
+                cache_bytes: node.cache_bytes.max(1) as f64,
+                max_cells: node.max_cells,
+                tally: state.tally(id),
+                draining: node.is_draining(),
+                replaced: current.get(node.name.as_str()).is_none_or(|(current, _)| *current != id),
+                cells: Vec::new(),
+                arriving: 0,
+            })
+            .collect();
+        nodes.sort_by(|a, b| (a.name.len(), &a.name).cmp(&(b.name.len(), &b.name)));
+        Self { nodes, cell_count: state.cells.len() }
+    }
+
+    /// `requested` are the cells for which a move has been asked, and may not have begun.
+    pub fn of(state: &State, requested: &HashSet<CellName>) -> Self {
+        let mut layout = Self::without_cells(state);
+        let mut nodes: HashMap<Incarnation, &mut Node> =
+            layout.nodes.iter_mut().map(|node| (node.id, node)).collect();
+        for (name, cell) in &state.cells {
+            if let Some(node) = cell.owner.and_then(|owner| nodes.get_mut(&owner)) {
+                let busy = cell.moving.is_some() || cell.retiring.is_some() || requested.contains(name);
+                node.cells.push(Cell { name: name.clone(), residence: cell.residence, busy });
+            }
+            if let Some(node) = cell.moving.as_ref().and_then(|intent| nodes.get_mut(&intent.to)) {
+                node.arriving += 1;
+            }
+        }
+        layout
+    }
+
+    /// Counts one more cell on the least crowded node, and returns it.
+    pub(crate) fn claim_emptiest(
+        &mut self,
+        residence: Residence,
+        except: Option<Incarnation>,
+    ) -> Option<&Node> {
+        let candidates = self.nodes.iter_mut().filter(|node| node.takes_cells() && Some(node.id) != except);
+        let node = candidates.min_by_key(|node| crowding(node.tally))?;
+        add_cell(&mut node.tally, residence);
+        Some(node)
+    }
+}

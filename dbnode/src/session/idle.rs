@@ -1,0 +1,73 @@
+//! What becomes of a session that nobody is using.
+//!
+//! One that holds nothing *dozes*: its SQLite connection is closed, and its cell may sleep. Its next request finds it
+//! lost, and its gateway, which has its basis, starts it again unseen. Till then it still counts as a connection.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use dunlin_engine::Holdings;
+use dunlin_proto::sqlstate;
+use dunlin_proto::v1::Failure;
+
+use super::{Attachment, Hosted};
+
+/// A session that came with a move is closed if its gateway does not follow in this time. The gateway
+/// may first have to wait for a commit on the former node, for as long as a log write is tried.
+const ATTACH_PATIENCE: Duration = Duration::from_secs(150);
+/// The same, for one that keeps other writers waiting.
+const WRITER_ATTACH_PATIENCE: Duration = Duration::from_secs(5);
+/// The same two, between the requests of a client that has no connection.
+const RESUME_PATIENCE: Duration = Duration::from_secs(600);
+const WRITER_RESUME_PATIENCE: Duration = Duration::from_secs(30);
+/// When memory is short.
+const EARLY_DOZE: Duration = Duration::from_secs(1);
+
+impl Hosted {
+    pub fn is_dozing(&self) -> bool {
+        self.engine.try_lock().is_some_and(|engine| engine.is_none())
+    }
+
+    pub fn tend(self: &Arc<Self>, sleep_after: Duration) {
+        let (since, holdings) = *self.idle.lock();
+        let (attachment, share) = (self.attachment.lock().clone(), &self.meter.share);
+        if let Attachment::Awaited(since) = attachment {
+            let patience = match (self.is_resumable, holdings == Holdings::Turn) {
+                (false, false) => ATTACH_PATIENCE,
+                (false, true) => WRITER_ATTACH_PATIENCE,
+                (true, false) => RESUME_PATIENCE,
+                (true, true) => WRITER_RESUME_PATIENCE,
+            };
+            if since.elapsed() > patience {
+                return self.close();
+            }
+        }
+        let doze_after = if share.memory.is_tight() { EARLY_DOZE.min(sleep_after) } else { sleep_after };
+        let ending = match (holdings, share.limits().idle_in_transaction_millis) {
+            (Holdings::Nothing, _)
+                if since.elapsed() >= doze_after && matches!(attachment, Attachment::Link(_)) =>
+            {
+                None
+            }
+            (Holdings::Transaction | Holdings::Turn, Some(millis))
+                if since.elapsed() > Duration::from_millis(millis) =>
+            {
+                let message = format!(
+                    "the transaction was idle past the cell's limit of {millis} ms, and was rolled back"
+                );
+                Some(Failure::new(sqlstate::IDLE_IN_TRANSACTION_TIMEOUT, message))
+            }
+            _ => return,
+        };
+        let Ok(mut request) = self.request.try_lock() else { return };
+        let is_unchanged = *self.idle.lock() == (since, holdings);
+        if let Some(engine) =
+            self.engine.try_lock().filter(|_| is_unchanged).and_then(|mut engine| engine.take())
+        {
+            *request = ending;
+            let mut upkeep = self.cell.upkeep.lock();
+            upkeep.last_used = upkeep.last_used.max(since);
+            dunlin_proto::threads::offload(move || drop(engine));
+        }
+    }
+}

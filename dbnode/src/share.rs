@@ -1,0 +1,192 @@
+//! How the cells of a node share its CPU and its threads.
+//!
+//! Short statements run on the async workers. A cell that has used a *quantum* of those lets the others go first.
+//! Long statements have threads of their own, and take turns at a few *lanes*, one cell after another.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use dunlin_catalog::Limits;
+use dunlin_engine::Memory;
+use dunlin_proto::sqlstate;
+use dunlin_proto::v1::Failure;
+use parking_lot::Mutex;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, SemaphorePermit};
+use tokio::time::{Instant, sleep_until};
+
+use crate::Config;
+use crate::metrics::Reported;
+
+const QUANTUM_NANOS: u64 = 500_000;
+/// A cell with a CPU limit can save up what it may use in this time.
+const BURST: Duration = Duration::from_millis(200);
+/// Each statement that is under way may hold a thread.
+const CELL_SLOTS: usize = 32;
+const NODE_SLOTS: usize = 160;
+
+/// What a node has to give.
+pub(crate) struct Commons {
+    pub memory: Arc<Memory>,
+    lane_count: usize,
+    lanes: Arc<Semaphore>,
+    /// For a cell's only statement, and for its further ones, so that a few cells cannot take them all.
+    slots: [Semaphore; 2],
+    /// Of all cells.
+    pub busy_nanos: AtomicU64,
+}
+
+/// An awake cell's part.
+pub(crate) struct Share {
+    commons: Arc<Commons>,
+    pub memory: Arc<Memory>,
+    limits: Mutex<Limits>,
+    /// Where statements wait, in order, while the cell is over its quantum or its CPU limit.
+    queue: tokio::sync::Mutex<()>,
+    quantum_used_nanos: AtomicU64,
+    /// When the cell's CPU limit will have made up for what it has used.
+    paid_at: Mutex<Option<Instant>>,
+    slots: Semaphore,
+    lanes: Arc<Semaphore>,
+    pub busy_nanos: AtomicU64,
+    pub wait_nanos: AtomicU64,
+    pub operations: AtomicU64,
+    pub reported: Mutex<Reported>,
+}
+
+pub(crate) type Slot<'a> = [SemaphorePermit<'a>; 2];
+pub(crate) type Lane = [OwnedSemaphorePermit; 2];
+
+impl Commons {
+    pub fn new(config: &Config) -> Arc<Self> {
+        // A core is left for short statements, if there is one to leave.
+        let spare_cores = std::thread::available_parallelism().map_or(1, usize::from) - 1;
+        let lane_count = spare_cores.max(tokio::runtime::Handle::current().metrics().num_workers());
+        Arc::new(Self {
+            memory: Memory::of_node(config.session_bytes()),
+            lane_count,
+            lanes: Semaphore::new(lane_count).into(),
+            slots: [(); 2].map(|()| Semaphore::new(NODE_SLOTS)),
+            busy_nanos: AtomicU64::new(0),
+        })
+    }
+
+    pub fn share(self: &Arc<Self>, limits: Limits) -> Arc<Share> {
+        Arc::new(Share {
+            commons: self.clone(),
+            memory: self.memory.for_cell(limits.memory_bytes),
+            limits: limits.into(),
+            queue: Default::default(),
+            quantum_used_nanos: AtomicU64::new(0),
+            paid_at: Mutex::default(),
+            slots: Semaphore::new(CELL_SLOTS),
+            lanes: Semaphore::new(self.lane_count).into(),
+            busy_nanos: AtomicU64::new(0),
+            wait_nanos: AtomicU64::new(0),
+            operations: AtomicU64::new(0),
+            reported: Mutex::default(),
+        })
+    }
+}
+
+impl Share {
+    pub fn limits(&self) -> Limits {
+        *self.limits.lock()
+    }
+
+    pub fn set_limits(&self, limits: Limits) {
+        self.memory.set_limit(limits.memory_bytes);
+        if std::mem::replace(&mut *self.limits.lock(), limits).cpu_millis != limits.cpu_millis {
+            *self.paid_at.lock() = None;
+        }
+    }
+
+    pub fn charge(&self, used: Duration, now: Instant) {
+        for counter in [&self.busy_nanos, &self.commons.busy_nanos, &self.quantum_used_nanos] {
+            counter.fetch_add(used.as_nanos() as u64, Relaxed);
+        }
+        if let Some(millis) = self.limits().cpu_millis {
+            let (mut paid_at, saved_since) = (self.paid_at.lock(), now.checked_sub(BURST).unwrap_or(now));
+            *paid_at =
+                Some(paid_at.map_or(saved_since, |at| at.max(saved_since)) + used * 1000 / millis.max(1));
+        }
+    }
+
+    pub fn count_wait(&self, since: Instant) {
+        self.wait_nanos.fetch_add(since.elapsed().as_nanos() as u64, Relaxed);
+    }
+
+    fn debt(&self) -> Option<Instant> {
+        self.paid_at.lock().filter(|at| *at > Instant::now())
+    }
+
+    /// Waiting for the cell's own limit says nothing of the node's load, and so is not counted.
+    async fn pay(&self) {
+        while let Some(at) = self.debt() {
+            sleep_until(at.min(Instant::now() + BURST)).await;
+        }
+    }
+
+    fn is_over_quantum(&self) -> bool {
+        self.quantum_used_nanos.load(Relaxed) >= QUANTUM_NANOS
+    }
+
+    fn node_slots(&self) -> &Semaphore {
+        &self.commons.slots[usize::from(self.slots.available_permits() + 1 < CELL_SLOTS)]
+    }
+
+    pub fn try_slot(&self) -> Option<Slot<'_>> {
+        let own =
+            self.slots.try_acquire().ok().filter(|_| !self.is_over_quantum() && self.debt().is_none())?;
+        Some([own, self.node_slots().try_acquire().ok()?])
+    }
+
+    /// The right to start a statement. The semaphores are never closed, so it is never `None`.
+    pub async fn slot(&self) -> Option<Slot<'_>> {
+        let _in_order = self.queue.lock().await;
+        self.pay().await;
+        let since = Instant::now();
+        if self.is_over_quantum() {
+            tokio::task::yield_now().await;
+            self.quantum_used_nanos.store(0, Relaxed);
+        }
+        let slot = [self.slots.acquire().await.ok()?, self.node_slots().acquire().await.ok()?];
+        self.count_wait(since);
+        Some(slot)
+    }
+
+    /// For a statement that has waited too long for a slot.
+    pub fn refusal(&self) -> Failure {
+        match self
+            .limits()
+            .cpu_millis
+            .filter(|_| self.paid_at.lock().is_some_and(|at| at + BURST / 2 > Instant::now()))
+        {
+            Some(millis) => Failure::new(
+                sqlstate::CONFIGURATION_LIMIT_EXCEEDED,
+                format!(
+                    "the cell is over its CPU limit of {millis}m, and the statement was not run; retry later"
+                ),
+            ),
+            None => Failure::new(
+                sqlstate::INSUFFICIENT_RESOURCES,
+                "too many statements are running, and this one was not; retry later",
+            ),
+        }
+    }
+
+    pub fn try_lane(&self) -> Option<Lane> {
+        let own = self.lanes.clone().try_acquire_owned().ok().filter(|_| self.debt().is_none())?;
+        Some([own, self.commons.lanes.clone().try_acquire_owned().ok()?])
+    }
+
+    /// No cell has more places in the node's queue than there are lanes, which is what makes it fair.
+    pub async fn lane(&self) -> Option<Lane> {
+        let own = self.lanes.clone().acquire_owned().await.ok()?;
+        self.pay().await;
+        let since = Instant::now();
+        let shared = self.commons.lanes.clone().acquire_owned().await.ok()?;
+        self.count_wait(since);
+        Some([own, shared])
+    }
+}
