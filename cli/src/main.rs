@@ -19,6 +19,11 @@ use tracing_subscriber::prelude::*;
 
 use crate::args::{Args, Command, StoreCommand};
 
+/// It keeps blocks of one size together. With the C library's, the little that sleeping cells keep is scattered
+/// among freed pages, which then cannot be given back.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 fn main() -> ExitCode {
     let args = Args::parse();
     start_logging();

@@ -21,6 +21,8 @@ use crate::ownership;
 use crate::session::{Attachment, Hosted};
 
 const QUEUED_REPLIES: usize = 1024;
+/// About what a connection takes once it has been used.
+const CONNECTION_BYTES: usize = 256 << 10;
 
 /// Empty while the session is being attached.
 type Slot = Arc<OnceLock<Arc<Hosted>>>;
@@ -163,6 +165,9 @@ impl Link {
         })?;
         let (pages, share) = cell.awake().ok_or(End::NotOwner(Empty {}))?;
         let limit = share.limits().connections.filter(|_| !attach.is_returning);
+        if !attach.is_returning {
+            share.memory.claim(CONNECTION_BYTES).map_err(|shortage| End::Refused(shortage.into()))?;
+        }
         let engine =
             Session::open(pages, &share.memory, basis).map_err(|failure| match &*failure.sqlstate {
                 sqlstate::IO_ERROR => End::NotOwner(Empty {}),

@@ -30,7 +30,7 @@ pub(crate) struct Commons {
     pub memory: Arc<Memory>,
     lane_count: usize,
     lanes: Arc<Semaphore>,
-    /// For a cell's only statement, and for its further ones, so that a few cells cannot take them all.
+    /// For a cell's first statement, and for its further ones, so that a few cells cannot take them all.
     slots: [Semaphore; 2],
     /// Of all cells.
     pub busy_nanos: AtomicU64,
@@ -46,7 +46,7 @@ pub(crate) struct Share {
     quantum_used_nanos: AtomicU64,
     /// When the cell's CPU limit will have made up for what it has used.
     paid_at: Mutex<Option<Instant>>,
-    slots: Semaphore,
+    slots: [Semaphore; 2],
     lanes: Arc<Semaphore>,
     pub busy_nanos: AtomicU64,
     pub wait_nanos: AtomicU64,
@@ -55,7 +55,8 @@ pub(crate) struct Share {
 }
 
 pub(crate) type Slot<'a> = [SemaphorePermit<'a>; 2];
-pub(crate) type Lane = [OwnedSemaphorePermit; 2];
+/// The cell's, and the node's.
+pub(crate) type Lane = (OwnedSemaphorePermit, Option<OwnedSemaphorePermit>);
 
 impl Commons {
     pub fn new(config: &Config) -> Arc<Self> {
@@ -79,7 +80,7 @@ impl Commons {
             queue: Default::default(),
             quantum_used_nanos: AtomicU64::new(0),
             paid_at: Mutex::default(),
-            slots: Semaphore::new(CELL_SLOTS),
+            slots: [1, CELL_SLOTS - 1].map(Semaphore::new),
             lanes: Semaphore::new(self.lane_count).into(),
             busy_nanos: AtomicU64::new(0),
             wait_nanos: AtomicU64::new(0),
@@ -131,14 +132,13 @@ impl Share {
         self.quantum_used_nanos.load(Relaxed) >= QUANTUM_NANOS
     }
 
-    fn node_slots(&self) -> &Semaphore {
-        &self.commons.slots[usize::from(self.slots.available_permits() + 1 < CELL_SLOTS)]
-    }
-
     pub fn try_slot(&self) -> Option<Slot<'_>> {
-        let own =
-            self.slots.try_acquire().ok().filter(|_| !self.is_over_quantum() && self.debt().is_none())?;
-        Some([own, self.node_slots().try_acquire().ok()?])
+        let mut kinds = self
+            .slots
+            .iter()
+            .zip(&self.commons.slots)
+            .take_while(|_| !self.is_over_quantum() && self.debt().is_none());
+        kinds.find_map(|(own, shared)| Some([own.try_acquire().ok()?, shared.try_acquire().ok()?]))
     }
 
     /// The right to start a statement. The semaphores are never closed, so it is never `None`.
@@ -150,9 +150,16 @@ impl Share {
             tokio::task::yield_now().await;
             self.quantum_used_nanos.store(0, Relaxed);
         }
-        let slot = [self.slots.acquire().await.ok()?, self.node_slots().acquire().await.ok()?];
+        let take = async |kind: usize| {
+            Some([self.slots[kind].acquire().await.ok()?, self.commons.slots[kind].acquire().await.ok()?])
+        };
+        let slot = tokio::select! {
+            biased;
+            slot = take(0) => slot,
+            slot = take(1) => slot,
+        };
         self.count_wait(since);
-        Some(slot)
+        slot
     }
 
     /// For a statement that has waited too long for a slot.
@@ -175,18 +182,19 @@ impl Share {
         }
     }
 
-    pub fn try_lane(&self) -> Option<Lane> {
+    /// A statement that `is_opaque` might not give a lane back in time, so it gets only its cell's.
+    pub fn try_lane(&self, is_opaque: bool) -> Option<Lane> {
         let own = self.lanes.clone().try_acquire_owned().ok().filter(|_| self.debt().is_none())?;
-        Some([own, self.commons.lanes.clone().try_acquire_owned().ok()?])
+        Some((own, if is_opaque { None } else { Some(self.commons.lanes.clone().try_acquire_owned().ok()?) }))
     }
 
     /// No cell has more places in the node's queue than there are lanes, which is what makes it fair.
-    pub async fn lane(&self) -> Option<Lane> {
+    pub async fn lane(&self, is_opaque: bool) -> Option<Lane> {
         let own = self.lanes.clone().acquire_owned().await.ok()?;
         self.pay().await;
         let since = Instant::now();
-        let shared = self.commons.lanes.clone().acquire_owned().await.ok()?;
+        let shared = if is_opaque { None } else { self.commons.lanes.clone().acquire_owned().await.ok() };
         self.count_wait(since);
-        Some([own, shared])
+        Some((own, shared))
     }
 }

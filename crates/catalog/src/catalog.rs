@@ -39,7 +39,8 @@ pub struct Catalog {
 /// A record, and which write of its key it came from.
 #[derive(Clone, Debug)]
 pub struct Stored<T> {
-    pub(crate) value: T,
+    /// Boxed, because the maps that hold these are half empty.
+    pub(crate) value: Box<T>,
     pub(crate) created: Revision,
     pub(crate) modified: Revision,
     lease: LeaseId,
@@ -149,7 +150,7 @@ impl Catalog {
         let key = format!("{}{IDENTITY}", self.prefix);
         for _ in 0..MAX_RACES {
             if let Some(stored) = self.read::<CatalogId>(&key).await? {
-                return Ok(stored.value);
+                return Ok(*stored.value);
             }
             self.backend
                 .commit(vec![Check::Modified(key.clone(), 0)], vec![put(key.clone(), &proposal, 0)])
@@ -255,10 +256,10 @@ impl Catalog {
             let was_guessed = guess.is_some();
             let stored = if was_guessed { guess.take() } else { self.read::<T>(&key).await? };
             let Some(stored) = stored else { return Ok(None) };
-            let mut next = stored.value.clone();
+            let mut next = (*stored.value).clone();
             let mut checks = change(&mut next);
             checks.push(Check::Modified(key.clone(), stored.modified));
-            let done = match next == stored.value {
+            let done = match next == *stored.value {
                 true => !was_guessed,
                 false => self.backend.commit(checks, vec![put(key.clone(), &next, stored.lease)]).await?,
             };

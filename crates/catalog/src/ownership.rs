@@ -26,8 +26,9 @@ impl Assignment {
 
     fn apply(&self, cell: &mut CellRecord, first_epoch: Epoch) {
         if cell.owner == self.from {
+            // A cell that has never had an owner has nothing to recover, and sleeps until its first client.
+            (cell.opened, cell.fault) = (cell.epoch == Epoch(0), None);
             (cell.owner, cell.epoch) = (Some(self.to), cell.epoch.next().max(first_epoch));
-            (cell.opened, cell.fault) = (false, None);
             (cell.placement, cell.arrived_by) = (Some(self.reason.clone()), None);
             cell.end_move(Some("the source failed"));
         }
@@ -46,7 +47,7 @@ impl Catalog {
             else {
                 return Ok(false);
             };
-            let (key, mut cell) = (self.cell_key(&assignment.cell), stored.value.clone());
+            let (key, mut cell) = (self.cell_key(&assignment.cell), (*stored.value).clone());
             assignment.apply(&mut cell, to.first_epoch);
             checks.extend(assignment.from.map(|from| Check::Modified(self.node_key(from), 0)));
             checks.extend([

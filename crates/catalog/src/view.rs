@@ -82,12 +82,12 @@ impl State {
     pub fn current_nodes(&self) -> BTreeMap<&str, (Incarnation, &NodeRecord)> {
         let mut nodes: Vec<_> = self.nodes.iter().collect();
         nodes.sort_by_key(|(_, node)| node.created);
-        nodes.into_iter().map(|(&id, node)| (node.name.as_str(), (id, &node.value))).collect()
+        nodes.into_iter().map(|(&id, node)| (node.name.as_str(), (id, &*node.value))).collect()
     }
 
     /// The cell's owner, if it is alive.
     pub fn owner(&self, cell: &CellRecord) -> Option<(Incarnation, &NodeRecord)> {
-        cell.owner.and_then(|owner| Some((owner, &self.nodes.get(&owner)?.value)))
+        cell.owner.and_then(|owner| Some((owner, &*self.nodes.get(&owner)?.value)))
     }
 
     /// Whether a client that connects now is served at once.
@@ -125,7 +125,7 @@ impl State {
     fn apply(&mut self, prefix: &str, entry: &Entry) -> Option<Change> {
         let key = entry.key.strip_prefix(prefix)?;
         if key == IDENTITY {
-            self.identity = decode(entry).map(|identity| identity.value);
+            self.identity = decode(entry).map(|identity| *identity.value);
             return Some(Change::Everything);
         }
         let (kind, name) = key.split_once('/')?;

@@ -33,6 +33,7 @@ pub struct Control {
     replaying: AtomicBool,
     /// It has begun to commit. SQLite asks once more after that, and would report a commit as interrupted.
     committing: AtomicBool,
+    is_opaque: AtomicBool,
     ticks: AtomicU32,
     pace: OnceLock<Arc<dyn Pace>>,
     /// Why the pace has ended the statement.
@@ -68,6 +69,17 @@ impl Control {
         }
     }
 
+    /// The statement has large values or a slow function, so that one instruction may take long, with no tick in it.
+    pub(crate) fn become_opaque(&self) {
+        if !self.is_opaque.swap(true, Relaxed) {
+            self.waiting(dunlin_proto::threads::step_aside);
+        }
+    }
+
+    pub fn is_opaque(&self) -> bool {
+        self.is_opaque.load(Relaxed)
+    }
+
     pub(crate) fn waiting<T>(&self, wait: impl FnOnce() -> T) -> T {
         self.pace.get().inspect(|pace| pace.begin_wait());
         let result = wait();
@@ -99,6 +111,7 @@ impl Control {
         self.restartable.store(false, Relaxed);
         self.committing.store(false, Relaxed);
         self.ticks.store(0, Relaxed);
+        self.is_opaque.store(false, Relaxed);
         *self.verdict.lock() = None;
     }
 
@@ -133,7 +146,7 @@ impl Control {
     /// Returns whether to interrupt the statement.
     pub(crate) fn tick(&self) -> bool {
         let ticks = self.ticks.fetch_add(1, Relaxed);
-        if ticks % TICKS_BETWEEN_TRIES == TICKS_BEFORE_STEPPING_ASIDE {
+        if ticks % TICKS_BETWEEN_TRIES == TICKS_BEFORE_STEPPING_ASIDE && !self.is_opaque() {
             // Tokio offers this worker's other tasks to a new thread while we block. If that thread has
             // taken them when we return, the rest of the statement runs without holding any up.
             dunlin_proto::threads::block_on(async { std::thread::sleep(Duration::from_micros(50)) });

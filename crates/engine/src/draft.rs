@@ -12,6 +12,7 @@ use crate::memory::Claim;
 
 /// So that a small transaction never spills.
 const FREE_PAGES: usize = 16;
+const PAGES_WHEN_TIGHT: usize = 128;
 const MAX_PAGES_IN_MEMORY: usize = if cfg!(test) { 64 } else { (32 << 20) / PAGE_BYTES };
 
 pub(crate) struct Draft {
@@ -60,7 +61,12 @@ impl Draft {
         self.size_pages = self.size_pages.max(number + 1);
         // Twice, for the record that its commit makes.
         let has_room = self.claim.cover(2 * self.pages.len().saturating_sub(FREE_PAGES) * PAGE_BYTES).is_ok();
-        if has_room && self.pages.len() <= MAX_PAGES_IN_MEMORY { Ok(()) } else { self.spill().map(drop) }
+        let most = if self.claim.memory.is_tight() {
+            MAX_PAGES_IN_MEMORY.min(PAGES_WHEN_TIGHT)
+        } else {
+            MAX_PAGES_IN_MEMORY
+        };
+        if has_room && self.pages.len() <= most { Ok(()) } else { self.spill().map(drop) }
     }
 
     pub fn truncate(&mut self, size_pages: u32) {
@@ -81,6 +87,7 @@ impl Draft {
                 usize::from(!std::mem::replace(&mut self.is_spilled[number as usize], true));
         }
         self.pages.clear();
+        self.claim.overdraw(0);
         Ok(file.clone())
     }
 

@@ -20,7 +20,7 @@ pub struct Memory {
 
 /// Some of a cell's memory, until this is dropped.
 pub struct Claim {
-    memory: Arc<Memory>,
+    pub(crate) memory: Arc<Memory>,
     bytes: usize,
 }
 

@@ -72,6 +72,10 @@ const IGNORED_ALOUD: &[&str] = &[
     "wal_checkpoint",
 ];
 
+/// Their time can grow with the product of their arguments' lengths.
+const SLOW_FUNCTIONS: &[&str] =
+    &["glob", "instr", "json_patch", "jsonb_patch", "like", "ltrim", "replace", "rtrim", "trim"];
+
 /// Why SQLite is compiling.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) enum Purpose {
@@ -89,6 +93,7 @@ pub(crate) enum Purpose {
 pub(crate) struct Policy {
     pub purpose: Purpose,
     pub settings_changed: bool,
+    pub saw_slow_function: bool,
     /// What was last denied, for the error message.
     pub denied: Option<String>,
     /// The PRAGMA to read in place of the one that was just compiled.
@@ -108,6 +113,10 @@ impl Policy {
             }
             AuthAction::Function { function_name: name @ ("load_extension" | "fts3_tokenizer") } => {
                 Err(format!("{name}()"))
+            }
+            AuthAction::Function { function_name } => {
+                self.saw_slow_function |= SLOW_FUNCTIONS.contains(&function_name);
+                Ok(Authorization::Allow)
             }
             AuthAction::Pragma { pragma_name, pragma_value } => {
                 self.pragma(&pragma_name.to_ascii_lowercase(), pragma_value.is_some())

@@ -53,9 +53,6 @@ pub enum Holdings {
     Turn,
 }
 
-/// About what a connection takes once it has been used.
-const CONNECTION_BYTES: usize = 256 << 10;
-
 fn failed(failure: Failure) -> Outcome {
     Outcome { failure: Some(failure), ..Outcome::default() }
 }
@@ -63,7 +60,6 @@ fn failed(failure: Failure) -> Outcome {
 impl Session {
     /// Like every method that runs SQL, must be called on a Tokio runtime.
     pub fn open(pages: Arc<CellPages>, memory: &Arc<Memory>, basis: &Basis) -> Result<Self, Failure> {
-        drop(memory.claim(CONNECTION_BYTES)?);
         if basis.has_temp_objects {
             let message = "the session's node failed, and its temporary tables are lost";
             return Err(Failure::new(sqlstate::CONNECTION_FAILURE, message));

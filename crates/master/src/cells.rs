@@ -51,15 +51,14 @@ pub async fn ensure(
     let known = view.read().cells.get(name).cloned();
     let known = if known.is_some() { known } else { catalog.cell(name).await? };
     let Some(cell) = known else {
+        let password = password.to_owned();
+        let verifier = dunlin_proto::threads::offload(move || Verifier::new(&password));
         let (id, stored_epoch) = bind(view, network, name).await?;
+        let verifier = verifier.await.map_err(|error| Error::Store(error.to_string()))?;
         let is_new = catalog
             .create_cell(
                 name,
-                &CellRecord {
-                    token,
-                    residence,
-                    ..CellRecord::new(id, stored_epoch, Verifier::new(password), limits)
-                },
+                &CellRecord { token, residence, ..CellRecord::new(id, stored_epoch, verifier, limits) },
             )
             .await?;
         return match (is_new, stored_epoch) {

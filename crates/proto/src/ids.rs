@@ -135,7 +135,7 @@ pub struct InvalidName(String);
 /// outside its Cluster's namespace. Safe as part of a key or a path.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(into = "String", try_from = "String")]
-pub struct CellName(String);
+pub struct CellName(std::sync::Arc<str>);
 
 impl CellName {
     pub fn as_str(&self) -> &str {
@@ -158,7 +158,7 @@ impl TryFrom<String> for CellName {
                 && !part.starts_with('-')
                 && !part.ends_with('-')
         };
-        if text.splitn(2, '.').all(is_label) { Ok(Self(text)) } else { Err(InvalidName(text)) }
+        if text.splitn(2, '.').all(is_label) { Ok(Self(text.into())) } else { Err(InvalidName(text)) }
     }
 }
 
@@ -172,7 +172,7 @@ impl FromStr for CellName {
 
 impl From<CellName> for String {
     fn from(name: CellName) -> String {
-        name.0
+        name.0.to_string()
     }
 }
 

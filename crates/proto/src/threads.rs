@@ -24,3 +24,10 @@ pub fn block_on<F: Future>(future: F) -> Option<F::Output> {
         false => tokio::task::unconstrained(future).now_or_never(),
     }
 }
+
+/// Returns once another thread runs the async tasks, so that the caller may go on for long without holding them up.
+pub fn step_aside() {
+    if has_threads() {
+        block_on(tokio::spawn(async {}));
+    }
+}

@@ -100,12 +100,15 @@ impl Pace for Meter {
         let wait = async {
             tokio::select! {
                 biased;
-                lane = self.share.lane() => lane,
+                lane = self.share.lane(control.is_opaque()) => lane,
                 () = control.interrupted() => None,
                 _ = self.overdue() => None,
             }
         };
-        let lane = self.share.try_lane().or_else(|| dunlin_proto::threads::block_on(wait).flatten());
+        let lane = self
+            .share
+            .try_lane(control.is_opaque())
+            .or_else(|| dunlin_proto::threads::block_on(wait).flatten());
         let (mut state, now) = (self.state.lock(), Instant::now());
         (state.charged_until, state.lane) = (now, lane.map(|lane| (lane, now + TURN_AT_LANE)));
         Ok(())

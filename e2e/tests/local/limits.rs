@@ -63,7 +63,7 @@ async fn a_cell_sleeps_under_idle_connections_which_keep_their_state_and_their_p
     // Another cell's sleep shows that the time has passed.
     sql(client, "BEGIN; DELETE FROM t").await;
     sql(other, "CREATE TEMP TABLE own AS SELECT 5").await;
-    system.create("globex").await.unwrap();
+    sql(&connect(&system.create("globex").await.unwrap()).await.unwrap(), "SELECT 1").await;
     system.until_metric("dunlin_node_awake_cells", |value| value == 1.0).await;
     assert_eq!(
         [sql(client, "COMMIT; SELECT count(*) FROM t").await, sql(other, "SELECT * FROM own").await],
@@ -105,7 +105,7 @@ async fn statements_and_idle_transactions_end_at_their_limits() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_cell_at_its_storage_or_memory_limit_is_told_so_and_goes_on() {
     let system = System::embedded(&["--nodes=1", "--limit-storage=30000000", "--limit-memory=4000000"]).await;
-    let client = connect(&system.create("acme").await.unwrap()).await.unwrap();
+    let mut client = connect(&system.create("acme").await.unwrap()).await.unwrap();
     let rows = "WITH RECURSIVE r (n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM r LIMIT 20000)";
     let fill = format!("{rows} INSERT INTO t SELECT n, randomblob(1000) FROM r");
     assert_eq!(sql(&client, &format!("CREATE TABLE t (n, b); {fill}")).await, "", "five times the memory");
@@ -118,6 +118,11 @@ async fn a_cell_at_its_storage_or_memory_limit_is_told_so_and_goes_on() {
             "53200 the cell is at its memory limit of 4000000 bytes"
         );
     }
+    let transaction = client.transaction().await.unwrap();
+    let portal = transaction.bind("SELECT zeroblob(5000000)", &[]).await.unwrap();
+    assert_eq!(transaction.query_portal(&portal, 1).await.unwrap_err().code().unwrap().code(), "53200");
+    drop(portal);
+    transaction.rollback().await.unwrap();
     assert_eq!(sql(&client, &format!("DELETE FROM t; {fill}; SELECT count(*) FROM t")).await, "20000");
     drop(client);
     system.until_metric("dunlin_node_session_memory_bytes", |value| value == 0.0).await;
@@ -160,6 +165,9 @@ async fn only_the_busiest_cells_have_series_and_the_plan_shows_the_load() {
     let system = System::embedded(&["--nodes=1", "--sleep-after=1h"]).await;
     let uris =
         join_all((0..70).map(async |number| system.create(&format!("cell-{number}")).await.unwrap())).await;
+    for uri in &uris {
+        connect(uri).await.unwrap();
+    }
     let busy = connect(&uris[69]).await.unwrap();
     sql(&busy, "CREATE TABLE t AS SELECT zeroblob(4000000) AS b").await;
     sql(&busy, "SELECT length(hex(b)) FROM t").await;
@@ -184,4 +192,25 @@ async fn only_the_busiest_cells_have_series_and_the_plan_shows_the_load() {
         Ok(plan)
     };
     assert_eq!(eventually("the plan", has_load).await.unwrap()["notes"][0], "balancing is off");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn one_very_slow_instruction_holds_up_no_other_cell() {
+    let system = System::with_etcd(&["--nodes=1"]).await;
+    let noisy = clients(&system.create("noisy").await.unwrap(), 2).await;
+    let quiet = connect(&system.create("quiet").await.unwrap()).await.unwrap();
+    // Each takes hours, and nothing can interrupt it.
+    let stuck = [
+        "SELECT instr(hex(zeroblob(16000000)), hex(zeroblob(8000000)) || '1')",
+        "SELECT printf('%.9000000c', 'a') LIKE '%' || printf('%.40000c', 'a') || 'b'",
+    ];
+    let work = async {
+        system.until_metric("dunlin_node_session_memory_bytes", |bytes| bytes > 55e6).await;
+        sql(&quiet, &ENDLESS.replace("FROM n)", "FROM n LIMIT 100000)")).await
+    };
+    tokio::select! {
+        biased;
+        ended = futures::future::select_all(noisy.iter().zip(stuck).map(|(client, statement)| Box::pin(sql(client, statement)))) => panic!("{}", ended.0),
+        count = work => assert_eq!(count, "100000"),
+    }
 }

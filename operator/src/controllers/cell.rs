@@ -93,16 +93,16 @@ async fn provide(cell: &TenantCell, context: &Context, home: &Home) -> Result<()
     let trust = home.steering.trust.lock().clone();
     let trust =
         trust.ok_or_else(|| Trouble::new("WaitingForNode", "waiting for the Cluster's certificates"))?;
-    let record = home
-        .steering
-        .view
-        .read()
-        .cells
-        .get(&home.name)
-        .map(|record| (record.created(), record.retiring.is_some()));
+    let record = home.steering.view.read().cells.get(&home.name).map(|record| {
+        (
+            record.created(),
+            record.retiring.is_some(),
+            format!("{:?}", (&record.verifier.salt, &record.token, record.limits, record.residence)),
+        )
+    });
     let versions = [cell.meta(), home.cluster.meta()].map(|object| (&object.uid, object.generation));
     let inputs =
-        BuildHasherDefault::<DefaultHasher>::new().hash_one((versions, &trust.clients_authority, record));
+        BuildHasherDefault::<DefaultHasher>::new().hash_one((versions, &trust.clients_authority, &record));
     // Without a record there is always something to do.
     if record.is_none() {
         context.provided.forget(&ObjectRef::from_obj(cell));

@@ -10,8 +10,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use dunlin_catalog::Backend;
-use futures::StreamExt;
 use futures::channel::mpsc;
+use futures::{StreamExt, TryStreamExt};
 use k8s_openapi::api::apps::v1::{Deployment, StatefulSet};
 use k8s_openapi::api::core::v1::{Pod, Secret, Service};
 use k8s_openapi::api::policy::v1::PodDisruptionBudget;
@@ -45,9 +45,19 @@ fn watch<K: Namespaced + Send + Sync + 'static>(client: &Client) -> (Controller<
     // The managed fields are most of an object's size, and nothing here reads them.
     let events = watcher(Api::<K>::all(client.clone()), watcher::Config::default())
         .modify(|object| object.meta_mut().managed_fields = None);
-    let objects = events.reflect(writer).applied_objects();
-    let controller =
-        Controller::for_stream(objects, store.clone()).with_config(config).reconcile_on(triggered);
+    // A list reaches the cache only at its end, so a reconcile before that would read the old object.
+    let cache = store.clone();
+    let objects = events.reflect(writer).map_ok(move |event| {
+        let changed = match event {
+            watcher::Event::Apply(object) => vec![Arc::new(object)],
+            watcher::Event::InitDone => cache.state(),
+            _ => Vec::new(),
+        };
+        futures::stream::iter(changed).map(|object| Ok::<_, watcher::Error>(Arc::unwrap_or_clone(object)))
+    });
+    let controller = Controller::for_stream(objects.try_flatten(), store.clone())
+        .with_config(config)
+        .reconcile_on(triggered);
     (controller, Watched { store, triggers })
 }
 

@@ -13,6 +13,8 @@ pub(super) struct Compiled {
     pub sql: Arc<str>,
     pub class: Class,
     pub is_read_only: bool,
+    /// It calls a function that may take long.
+    pub is_slow: bool,
     /// In SQLite's order, which is that of first appearance. Empty for a bare `?`.
     pub parameter_names: Vec<String>,
     /// Some result column has no declared type.
@@ -86,6 +88,7 @@ impl Compiled {
             sql: sql.into(),
             class: Class::of(sql),
             typing: None,
+            is_slow: false,
         }
     }
 

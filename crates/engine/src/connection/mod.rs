@@ -234,6 +234,7 @@ impl Connection {
         let prepared = Statement::prepare(&self.database, sql);
         self.policy.lock().purpose = Purpose::Internal;
         let read_instead = self.policy.lock().read_instead.take();
+        let is_slow = std::mem::take(&mut self.policy.lock().saw_slow_function);
         let (statement, rest) = prepared.map_err(|error| self.failure(error))?;
         if !compiled::skip_blanks(rest).is_empty() {
             return Err(Failure::new(
@@ -243,7 +244,7 @@ impl Connection {
         }
         match read_instead {
             Some(pragma) => self.compile(&format!("PRAGMA {pragma}"), purpose),
-            None => Ok(statement.map(|statement| Compiled::new(statement, sql))),
+            None => Ok(statement.map(|statement| Compiled { is_slow, ..Compiled::new(statement, sql) })),
         }
     }
 
@@ -262,6 +263,9 @@ impl Connection {
         first: bool,
     ) -> Result<Outcome, Stop> {
         self.policy.lock().purpose = Purpose::Run;
+        if compiled.is_slow {
+            self.control.become_opaque();
+        }
         let mut outcome = Outcome { more: true, ..Outcome::default() };
         let (mut rows, mut claim) = (Vec::new(), None);
         while outcome.more && rows.len() < BATCH_BYTES && (max_rows == 0 || outcome.row_count < max_rows) {

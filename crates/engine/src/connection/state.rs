@@ -112,13 +112,14 @@ impl Connection {
     pub fn restore_temp(&mut self, image: &[u8]) -> Result<(), Failure> {
         self.cache.clear();
         let restore = || {
+            // Locked first, so that the source's memory is counted in and out again.
+            let mut sqlite = self.database.connection();
             let mut source = rusqlite::Connection::open_in_memory()?;
             if !image.is_empty() {
                 source.deserialize_read_exact("main", image, image.len(), true)?;
             }
-            match Backup::new_with_names(&source, "main", &mut self.database.connection(), "temp")?
-                .step(-1)?
-            {
+            let result = Backup::new_with_names(&source, "main", &mut sqlite, "temp")?.step(-1)?;
+            match result {
                 StepResult::Done => Ok(()),
                 _ => Err(rusqlite::Error::InvalidQuery),
             }

@@ -10,7 +10,12 @@ use std::sync::{Arc, OnceLock};
 use parking_lot::Mutex;
 use rusqlite::ffi::{self, sqlite3_mem_methods};
 
-use crate::memory::{Claim, Memory, STEP_BYTES, Shortage};
+use crate::control::Control;
+use crate::file::CellFile;
+use crate::memory::{Claim, STEP_BYTES, Shortage};
+
+/// Above what SQLite takes at once for its page cache.
+const LARGE_VALUE_BYTES: isize = 128 << 10;
 
 /// One connection's. Only the thread that has the connection's lock changes the counters.
 pub(crate) struct Heap {
@@ -21,6 +26,7 @@ pub(crate) struct Heap {
     /// Off while a transaction is being ended, and for Dunlin's own statements.
     pub is_limited: AtomicBool,
     pub shortage: Mutex<Option<Shortage>>,
+    control: Arc<Control>,
 }
 
 /// SQLite's own allocator.
@@ -47,13 +53,14 @@ impl Drop for Scope<'_> {
 }
 
 impl Heap {
-    pub fn new(memory: &Arc<Memory>) -> Self {
+    pub fn new(CellFile { memory, control, .. }: &CellFile) -> Self {
         Self {
             used: 0.into(),
             covered: 0.into(),
             claim: memory.nothing().into(),
             is_limited: false.into(),
             shortage: None.into(),
+            control: control.clone(),
         }
     }
 
@@ -63,6 +70,9 @@ impl Heap {
     }
 
     fn change(&self, bytes: isize, may_refuse: bool) -> bool {
+        if bytes >= LARGE_VALUE_BYTES && self.is_limited.load(Relaxed) {
+            self.control.become_opaque();
+        }
         let used = self.used.load(Relaxed) + bytes;
         if !(0..=2 * STEP_BYTES as isize).contains(&(self.covered.load(Relaxed) - used)) {
             let (mut claim, wanted) = (self.claim.lock(), used.max(0) as usize);

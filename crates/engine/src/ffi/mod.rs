@@ -67,7 +67,7 @@ impl Database {
         let flags = OpenFlags::SQLITE_OPEN_READ_WRITE
             | OpenFlags::SQLITE_OPEN_CREATE
             | OpenFlags::SQLITE_OPEN_NO_MUTEX;
-        let heap = Heap::new(&file.lock().memory);
+        let heap = Heap::new(&file.lock());
         let scope = heap.enter();
         let connection =
             vfs::with_file(file, |name| rusqlite::Connection::open_with_flags_and_vfs("cell", flags, name))?;

@@ -126,6 +126,10 @@ impl Statement {
                     _ => Value::Null,
                 });
             }
+            // A value that could not be allocated has looked like an empty one.
+            if ffi::sqlite3_errcode(connection.handle()) == ffi::SQLITE_NOMEM {
+                return Err(last_error(&connection));
+            }
         }
         Ok(true)
     }

@@ -2,13 +2,17 @@
 
 use dunlin_catalog::Residence;
 
+use super::Cell;
 use super::round::Round;
 
 pub(super) fn drain(round: &mut Round<'_>) {
     for from in 0..round.seats.len() {
         let node = round.seats[from].node;
         while node.draining && !node.replaced && round.seats[from].may_send() {
-            let Some(cell) = round.seats[from].staying().next() else { break };
+            // Busy cells have the most to lose if the node cannot wait. One whose move has failed goes to the back.
+            let order =
+                |cell: &&Cell| (round.history.was_tried(&cell.name), round.demand_of(from, cell).is_none());
+            let Some(cell) = round.seats[from].staying().min_by_key(order) else { break };
             let Some(to) = round.refuge(from, cell) else {
                 if !round.seats.iter().any(|seat| seat.has_room()) {
                     round

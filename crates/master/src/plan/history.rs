@@ -1,6 +1,6 @@
 //! What the planner remembers: recent load, which figures a move has made doubtful, and what moves have cost.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{HashMap, HashSet, VecDeque};
 use std::time::Duration;
 
 use dunlin_catalog::Residence;
@@ -10,6 +10,7 @@ use super::demand::{CellDemand, NodeDemand};
 use super::{Action, COMFORTABLE, Layout, Node, Policy};
 use crate::load::Reading;
 
+const MAX_TRIED: usize = 64;
 const MAX_SAMPLES: usize = 20_000;
 /// A window of load is not judged across a longer gap.
 const MAX_GAP: Duration = Duration::from_secs(150);
@@ -39,6 +40,8 @@ pub struct History {
     /// For each such node, the scrapes to wait for, and the time after which the next has to be.
     unsettled: HashMap<String, (u8, Option<Duration>)>,
     moved_at: HashMap<CellName, Duration>,
+    /// Those for which a move was asked lately.
+    tried: HashSet<CellName>,
     /// The logarithm of what moves have sent to what was expected, on a moving average.
     correction: f64,
 }
@@ -114,6 +117,10 @@ impl History {
     pub fn note(&mut self, action: &Action) {
         if let Action::Move { cell, from, to, .. } = action {
             [from, to].into_iter().for_each(|node| self.disturb(node));
+            if self.tried.len() >= MAX_TRIED {
+                self.tried.clear();
+            }
+            self.tried.insert(cell.clone());
             let is_measured =
                 self.latest.get(from).is_some_and(|node| node.cells.contains_key(cell.as_str()));
             self.moved_at
@@ -138,6 +145,10 @@ impl History {
 
     pub(super) fn is_settled(&self, node: &Node) -> bool {
         !self.unsettled.contains_key(&node.name)
+    }
+
+    pub(super) fn was_tried(&self, cell: &CellName) -> bool {
+        self.tried.contains(cell)
     }
 
     pub(super) fn is_resting(&self, cell: &CellName) -> bool {

@@ -43,6 +43,15 @@ impl Node {
         !self.draining && !self.replaced
     }
 
+    /// What its name ends in. A pool of `n` has the numbers below `n`.
+    pub(super) fn number(&self) -> usize {
+        self.name
+            .rsplit(|c: char| !c.is_ascii_digit())
+            .next()
+            .and_then(|digits| digits.parse().ok())
+            .unwrap_or(0)
+    }
+
     pub fn takes_cells(&self) -> bool {
         self.is_serving() && self.tally.cells < self.max_cells
     }

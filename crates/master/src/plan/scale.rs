@@ -60,8 +60,8 @@ pub(super) fn scale(
     let least = layout
         .nodes
         .iter()
-        .rposition(has_pinned)
-        .map_or(0, |last| last + 1)
+        .rfind(|node| has_pinned(node))
+        .map_or(0, |last| last.number().saturating_add(1))
         .max(if count < policy.nodes { count } else { 0 });
     let shrunk = |load: f64| {
         Some(needed(load / COMFORTABLE).max(bounds.min_nodes).max(least))

@@ -243,6 +243,8 @@ fn the_pool_shrinks_after_its_delay_but_not_below_its_minimum_or_a_pinned_cell()
     assert_eq!(decide(&layout, &[(&load, 101)], &elastic(4)), ["2 nodes"]);
     settle(&mut layout, [2, 0], Residence::Pinned);
     assert_eq!(decide(&layout, &[(&load, 101)], &elastic(4)), ["3 nodes"]);
+    layout.nodes.remove(1);
+    assert_eq!(decide(&layout, &[(&load, 101)], &Policy { nodes: 3, ..elastic(4) }), NOTHING);
     let (layout, load) = cluster(&[&[0.1], &[0.1]]);
     assert_eq!(decide(&layout, &[(&load, 500)], &elastic(2)), NOTHING);
     assert_eq!(decide(&layout, &[(&load, 101)], &elastic(4)), ["2 nodes"], "pods that never came");
