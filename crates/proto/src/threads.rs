@@ -3,9 +3,14 @@
 //! A simulation runs everything on one thread, so that a seed decides the order of events. There such
 //! work is done in place.
 
+use std::sync::mpsc::RecvTimeoutError;
+use std::time::Duration;
+
 use futures::FutureExt;
 use tokio::runtime::{Handle, RuntimeFlavor};
 use tokio::task::JoinHandle;
+
+const PROBE_PATIENCE: Duration = Duration::from_millis(2);
 
 fn has_threads() -> bool {
     Handle::current().runtime_flavor() != RuntimeFlavor::CurrentThread
@@ -27,7 +32,32 @@ pub fn block_on<F: Future>(future: F) -> Option<F::Output> {
 
 /// Returns once another thread runs the async tasks, so that the caller may go on for long without holding them up.
 pub fn step_aside() {
-    if has_threads() {
+    while has_threads() {
         block_on(tokio::spawn(async {}));
+        // On its return Tokio gives this thread the tasks back if they are free, as they are again while the next
+        // thread is stepping aside too. So see whether a task can run without this thread.
+        let (ran, has_run) = std::sync::mpsc::channel();
+        tokio::spawn(async move { ran.send(()) });
+        if has_run.recv_timeout(PROBE_PATIENCE) != Err(RecvTimeoutError::Timeout) {
+            return;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::{Arc, Barrier};
+
+    #[tokio::test(flavor = "multi_thread", worker_threads = 1)]
+    async fn tasks_that_have_stepped_aside_all_run_at_once() {
+        for _ in 0..200 {
+            let all_there = Arc::new(Barrier::new(4));
+            let meet = |all_there: Arc<Barrier>| async move {
+                super::step_aside();
+                all_there.wait().is_leader()
+            };
+            let tasks: tokio::task::JoinSet<_> = std::iter::repeat_n(all_there, 4).map(meet).collect();
+            assert!(tasks.join_all().await.contains(&true));
+        }
     }
 }

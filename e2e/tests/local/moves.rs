@@ -259,7 +259,7 @@ async fn a_client_that_sends_long_writes_back_to_back_cannot_keep_a_move_off() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_checkpoint_during_an_iterative_copy_leaves_no_page_behind() {
-    let system = System::with_etcd(&["--memory-bytes", "200000000"]).await;
+    let system = System::with_etcd(&["--memory-bytes=600000000", "--limit-memory=150000000"]).await;
     let client = connect(&system.create("acme").await.unwrap()).await.unwrap();
     // Enough changed pages to start a checkpoint, which is still under way when the cache has been copied.
     let checkpoint = system.arm("checkpoint-begin");
