@@ -56,6 +56,7 @@ struct Breaks {
     returns: u64,
     pairs: u64,
     last: u8,
+    first_break: Option<u8>,
 }
 
 impl Breaks {
@@ -64,18 +65,20 @@ impl Breaks {
         self.returns += u64::from(byte == b'\r');
         self.pairs += u64::from([self.last, byte] == *b"\r\n");
         self.last = byte;
+        self.first_break = self.first_break.or(b"\r\n".contains(&byte).then_some(byte));
     }
 
     /// Where some lines end in a bare line feed, a carriage return may be data, and stays.
     fn normalize(&self, file: File) -> std::io::Result<File> {
-        if self.returns == 0 || self.pairs < self.feeds {
+        let has_bare_returns = self.first_break == Some(b'\r') && self.pairs == 0;
+        if !has_bare_returns && (self.returns == 0 || self.pairs < self.feeds) {
             return Ok(file);
         }
         let mut out = BufWriter::new(tempfile::tempfile()?);
         let mut bytes = BufReader::new(file).bytes().peekable();
         while let Some(byte) = bytes.next() {
             match byte? {
-                b'\r' if self.feeds == 0 => out.write_all(b"\n")?,
+                b'\r' if has_bare_returns => out.write_all(b"\n")?,
                 b'\r' if matches!(bytes.peek(), Some(Ok(b'\n'))) => {}
                 byte => out.write_all(&[byte])?,
             }

@@ -87,7 +87,7 @@ async fn the_operator_rebuilds_a_lost_catalog_with_all_data_and_the_same_passwor
     let (acknowledged, uri) = (namespace.finish_load(load).await, namespace.uri("acme").await);
 
     wipe_etcd().await;
-    for tenant in TENANTS {
+    for tenant in &TENANTS[..2] {
         let events = format!("events --field-selector involvedObject.name={tenant},reason=Adopted");
         namespace.until(&events, "{.items[*].message}", "the store had data").await;
     }

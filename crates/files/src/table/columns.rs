@@ -186,13 +186,21 @@ pub(super) fn survey(
 ) -> anyhow::Result<Vec<Column>> {
     let (declared, is_new) = (declarations(sheet, existing)?, existing.is_empty());
     let mut evidence = vec![Evidence::default(); declared.len()];
+    let mut last = None;
     for row in sheet.rows()? {
-        let row = row?;
+        let row = last.insert(row?);
         for ((evidence, column), field) in evidence.iter_mut().zip(&declared).zip(&row.fields) {
             if (is_new || is_number(column.ty)) && !field.trim().is_empty() {
                 evidence.add(row.line, field.trim(), is_new);
             }
         }
+    }
+    if let Some(total) = last.filter(|last| sheet.is_guessed && last.is_a_total()) {
+        bail!(
+            "line {} looks like a total; remove it, or pass --header-line {} to import it as a row",
+            total.line,
+            sheet.header_line
+        );
     }
     let given = MARKS.iter().position(|mark| Some(*mark) == decimal_mark);
     let known = evidence

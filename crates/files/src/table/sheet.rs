@@ -29,6 +29,10 @@ pub(super) struct Sheet<'a> {
     pub header_line: u64,
     /// One for each column. Empty where the header gives none.
     pub names: Vec<String>,
+    /// The header has a space after each delimiter, so that such a space is no part of a value.
+    is_spaced: bool,
+    /// The user has not said where the header is, and so may not have looked at the file.
+    pub is_guessed: bool,
 }
 
 fn is_blank(field: &str) -> bool {
@@ -39,6 +43,15 @@ impl Row {
     /// Without the blank fields at its end.
     fn width(&self) -> usize {
         self.fields.iter().rposition(|field| !is_blank(field)).map_or(0, |last| last + 1)
+    }
+
+    pub fn is_a_total(&self) -> bool {
+        let label = self
+            .fields
+            .iter()
+            .map(|field| field.trim().trim_end_matches(':').to_lowercase())
+            .find(|field| !field.is_empty());
+        label.is_some_and(|label| ["total", "totals", "grand total", "sum"].contains(&&*label))
     }
 
     /// Excel's way to name the delimiter.
@@ -113,7 +126,14 @@ impl<'a> Sheet<'a> {
             .unwrap_or(0);
         let header = match layout.header_line {
             Some(0) => {
-                return Ok(Self { text, delimiter, header_line: 0, names: vec![String::new(); width] });
+                return Ok(Self {
+                    text,
+                    delimiter,
+                    header_line: 0,
+                    names: vec![String::new(); width],
+                    is_spaced: false,
+                    is_guessed: false,
+                });
             }
             Some(line) => {
                 let found =
@@ -135,12 +155,28 @@ impl<'a> Sheet<'a> {
                     header.line,
                     datum.map_or("", |datum| datum.trim())
                 );
+                // The first may have none, as an index written by pandas does.
+                let gap = header.fields[1..header.width()].iter().position(|name| is_blank(name));
+                ensure!(
+                    gap.is_none(),
+                    "line {} has no name for column {}; pass --header-line with the header's line",
+                    header.line,
+                    gap.unwrap_or(0) + 2
+                );
                 header
             }
         };
         let names =
             header.fields.iter().take(width.max(header.width())).map(|name| name.trim().to_owned()).collect();
-        Ok(Self { text, delimiter, header_line: header.line, names })
+        let is_spaced = header.fields[1..].iter().all(|name| name.starts_with(' '));
+        Ok(Self {
+            text,
+            delimiter,
+            header_line: header.line,
+            names,
+            is_spaced,
+            is_guessed: layout.header_line.is_none(),
+        })
     }
 
     /// Each has a field for every column.
@@ -148,7 +184,12 @@ impl<'a> Sheet<'a> {
         let below = records(self.text, self.delimiter)?
             .skip_while(|row| row.as_ref().is_ok_and(|row| row.line <= self.header_line));
         Ok(below.map(|row| {
-            let (row, width) = (row?, self.names.len());
+            let (mut row, width) = (row?, self.names.len());
+            row.fields
+                .iter_mut()
+                .skip(1)
+                .filter(|field| self.is_spaced && field.starts_with(' '))
+                .for_each(|field| _ = field.remove(0));
             ensure!(
                 (row.width()..=row.fields.len()).contains(&width),
                 "line {} has {} fields, but the header on line {} has {width}",

@@ -35,6 +35,7 @@ fn a_sheet_reads_the_same_however_it_was_saved() {
         "sep=;\nid;name;price\n1;\"a,\nb\";1.234,5\n2;;-3\n",
         "id\tname\tprice\t\r\n1\t\"a,\nb\"\t1,234.5\t\r\n2\t\t-3\t\r\n",
         "Price list,,\n,,\n id , name ,price\n\n1,\"a,\nb\", 1 234.5 \n , , \n2,,-3\n\n",
+        "id,name,price\r1,\"a,\nb\",1234.5\r2,,-3\r",
         "Price list\n\nid|name|price\n1|\"a,\nb\"|1234.5\n2||−3\n",
     ] {
         assert_eq!(read(text), "id INTEGER,name TEXT,price REAL/1,a,\nb,1234.5/2,,-3", "{text:?}");
@@ -71,6 +72,8 @@ fn what_is_ambiguous_or_broken_is_refused_with_its_line() {
         ("a,b\n1,2\n3,\"x\n4,5\n", "line 3: a quote is left open"),
         ("1,x\n2,y\n", "line 1 has 1, which looks like data"),
         ("price\n1,5\n2,5\n", "line 2 has 1, which looks like data"),
+        ("Who,,What\na,b,c\nx,y,z", "line 1 has no name for column 2"),
+        ("a,b\nx,1\nTotal:,1\n", "line 3 looks like a total"),
         ("a,A\n", "line 1: two columns are named A"),
         ("\n\n", "it has no header"),
     ] {
@@ -82,6 +85,7 @@ fn what_is_ambiguous_or_broken_is_refused_with_its_line() {
         read("a,b\n\"1,2\",9007199254740993\n\"3,10\",1.5"),
         "a TEXT,b TEXT/1,2,9007199254740993/3,10,1.5"
     );
+    assert_eq!(read("a, b\nx, y\nz, "), "a TEXT,b TEXT/x,y/z,");
     assert_eq!(read("a;b\n0,5;1,234"), "a REAL,b REAL/0.5,1.234");
 }
 
