@@ -54,8 +54,8 @@ soak:
 	cargo build --locked --workspace --all-targets
 	DUNLIN_SOAK_MINUTES=$(MINUTES) $(WITH_TOOLS) cargo test --locked --workspace --test local -- --nocapture faults::storm
 
-# One of move, failover, elastic, density and neighbours.
-WHAT := move
+# One of throughput, run, move, failover, elastic, density and neighbours.
+WHAT := throughput
 bench: release
 	$(WITH_TOOLS) $(TARGET_DIR)/release/dunlin bench $(WHAT) $(if $(filter move elastic,$(WHAT)),--svg docs/$(WHAT).svg) $(ARGS)
 

@@ -219,6 +219,9 @@ pub struct Dev {
     /// Do not move cells because of load.
     #[arg(long)]
     pub no_balance: bool,
+    /// In every cell, take a plain BEGIN for BEGIN CONCURRENT.
+    #[arg(long)]
+    pub optimistic: bool,
     #[command(flatten)]
     pub limits: CellLimits,
     #[command(flatten)]

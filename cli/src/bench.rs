@@ -10,6 +10,10 @@ use crate::output::print;
 
 #[derive(Subcommand)]
 pub enum Bench {
+    /// Throughput and latency beside PostgreSQL, and under strain. Needs Linux, pgbench, and what `move` needs.
+    Throughput(dunlin_bench::oltp::ThroughputOptions),
+    /// One workload against one system, which is started for it. Its consistency conditions are checked afterwards.
+    Run(dunlin_bench::oltp::RunOptions),
     /// What clients see of a move, beside PostgreSQL with logical replication and PgBouncer.
     ///
     /// Needs etcd, SeaweedFS's `weed`, curl, PostgreSQL's server and PgBouncer. `make bench` installs them.
@@ -73,6 +77,10 @@ pub enum Bench {
 
 pub async fn run(bench: Bench, format: Output) -> anyhow::Result<()> {
     match bench {
+        Bench::Throughput(options) => {
+            print(format, &dunlin_bench::oltp::throughput(&options).await?, ToString::to_string)
+        }
+        Bench::Run(options) => print(format, &dunlin_bench::oltp::run(&options).await?, ToString::to_string),
         Bench::Move { megabytes, rate, interactive, moves, only, svg } => {
             let options = dunlin_bench::Options { megabytes, rate, interactive, moves, only, svg };
             print(format, &dunlin_bench::moves(&options).await?, ToString::to_string)

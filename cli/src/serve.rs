@@ -64,6 +64,7 @@ pub async fn dev(args: args::Dev, format: Output) -> anyhow::Result<()> {
             statement_millis: args.limits.limit_statement_time.map(millis),
             idle_in_transaction_millis: args.limits.limit_idle_in_transaction_time.map(millis),
         },
+        is_optimistic: args.optimistic,
         dir: args.dir,
         nodes: args.nodes.into(),
         pg_port: args.pg_port,

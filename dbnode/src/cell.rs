@@ -41,6 +41,7 @@ pub(crate) struct Cell {
     pub gate: Arc<RwLock<Phase>>,
     pub sessions: Mutex<HashMap<u64, Arc<Hosted>>>,
     limits: Mutex<Limits>,
+    pub is_optimistic: AtomicBool,
     /// `None` while the cell sleeps.
     awake: Mutex<Option<(Arc<CellPages>, Arc<Share>)>>,
     /// Held while it wakes.
@@ -74,6 +75,7 @@ impl Cell {
             gate: Arc::new(RwLock::new(Phase::Serving)),
             sessions: Mutex::default(),
             limits: Mutex::new(record.limits),
+            is_optimistic: record.is_optimistic.into(),
             awake: Mutex::default(),
             bookmark: tokio::sync::Mutex::default(),
             duties: tokio::sync::Mutex::default(),

@@ -55,6 +55,7 @@ pub(crate) fn reconcile(node: &Arc<Node>, name: &CellName) {
     let Some(record) = record.filter(|record| record.owner == Some(node.incarnation)) else { return };
     let cell = cells.entry(name.clone()).or_insert_with(|| Cell::new(name.clone(), &record, record.epoch));
     cell.set_limits(record.limits);
+    cell.is_optimistic.store(record.is_optimistic, Ordering::Relaxed);
     let has_duty = !record.opened || record.moving.is_some() || record.retiring.is_some();
     if has_duty && !cell.duties_queued.swap(true, Ordering::AcqRel) {
         node.spawn(do_duties(node.clone(), cell.clone()));

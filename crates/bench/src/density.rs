@@ -11,6 +11,7 @@ use futures::{StreamExt, TryStreamExt};
 use serde::Serialize;
 use tokio_postgres::{Client, SimpleQueryMessage};
 
+use crate::footprint::private_bytes;
 use crate::postgres;
 use crate::report::{write_stolen, write_targets};
 use crate::stats::{self, median};
@@ -56,16 +57,6 @@ struct Stage {
     gateway_bytes: f64,
     quiet_requests: f64,
     disk_bytes: f64,
-}
-
-/// Memory that belongs to this process alone.
-fn private_bytes(process: u64) -> anyhow::Result<f64> {
-    let text = std::fs::read_to_string(format!("/proc/{process}/smaps_rollup"))?;
-    let line = text
-        .lines()
-        .find_map(|line| line.strip_prefix("Pss_Anon:"))
-        .context("the kernel reports no Pss_Anon")?;
-    Ok(1024.0 * line.trim_end_matches("kB").trim().parse::<f64>()?)
 }
 
 async fn value(client: &Client, sql: &str) -> anyhow::Result<String> {

@@ -20,8 +20,7 @@ const MAX_CATCH_UP_POLLS: usize = 1_000_000;
 pub(crate) struct Peer {
     /// The one that has the data comes first.
     servers: [Server; 2],
-    bouncer_port: u16,
-    _bouncer: Process,
+    bouncer: Bouncer,
     dir: TempDir,
 }
 
@@ -29,6 +28,11 @@ pub(crate) struct Server {
     port: u16,
     pub client: Client,
     process: Process,
+}
+
+pub(crate) struct Bouncer {
+    port: u16,
+    _process: Process,
 }
 
 fn uri(port: u16, database: &str) -> String {
@@ -90,7 +94,7 @@ impl Server {
             "--listen_addresses=127.0.0.1",
             "--unix_socket_directories=",
         ]);
-        command.args(settings).args(["--shared_buffers=512MB", "--max_wal_size=4GB"]);
+        command.args(["--shared_buffers=512MB", "--max_wal_size=4GB"]).args(settings);
         let mut process = Process::start(&mut command, &log)?;
         let client = process.until_ready(&log, async || connect(&uri(port, "postgres")).await).await?;
         client
@@ -105,25 +109,14 @@ impl Server {
 impl Peer {
     pub async fn start(megabytes: u32) -> anyhow::Result<(Self, Bank)> {
         let dir = private_dir()?;
-        let (servers, bouncer_port) = (
-            [
-                Server::start(&dir, &["--wal_level=logical"]).await?,
-                Server::start(&dir, &["--wal_level=logical"]).await?,
-            ],
-            free_port()?,
-        );
-        std::fs::write(dir.path().join("users"), "\"bench\" \"\"\n")?;
-        point_bouncer(&dir, bouncer_port, servers[0].port)?;
-        let log = dir.path().join("pgbouncer.log");
-        let mut bouncer = Process::start(program("pgbouncer", &dir).arg("pgbouncer.ini"), &log)?;
-        bouncer.until_ready(&log, async || connect(&uri(bouncer_port, "bank")).await).await?;
-
-        let bank =
-            Bank::create(uri(bouncer_port, "bank"), megabytes, "repeat(md5(random()::text), 9)").await?;
+        let start = async || Server::start(&dir, &["--wal_level=logical"]).await;
+        let servers = [start().await?, start().await?];
+        let bouncer = Bouncer::start(&dir, &servers[0], "transaction").await?;
+        let bank = Bank::create(bouncer.uri("bank"), megabytes, "repeat(md5(random()::text), 9)").await?;
         servers[0].client.batch_execute("VACUUM ANALYZE").await?;
         servers[0].client.batch_execute("CHECKPOINT").await?;
         servers[1].client.batch_execute(SCHEMA).await?;
-        Ok((Self { servers, bouncer_port, _bouncer: bouncer, dir }, bank))
+        Ok((Self { servers, bouncer, dir }, bank))
     }
 
     /// As quick as it can be scripted: everything is ready before the pause, over open connections.
@@ -141,8 +134,8 @@ impl Peer {
         };
         eventually("the initial copy", is_copied).await?;
         to.client.batch_execute("ANALYZE accounts").await?;
-        point_bouncer(&self.dir, self.bouncer_port, to.port)?;
-        let console = connect(&uri(self.bouncer_port, "pgbouncer")).await.context("PgBouncer's console")?;
+        point_bouncer(&self.dir, self.bouncer.port, to.port, "transaction")?;
+        let console = connect(&self.bouncer.uri("pgbouncer")).await.context("PgBouncer's console")?;
         // So that the clients have got over the copy, and the replica has nothing to make up.
         tokio::time::sleep(Duration::from_secs(1)).await;
         self.catch_up().await?;
@@ -180,10 +173,27 @@ impl Peer {
     }
 }
 
-fn point_bouncer(dir: &TempDir, port: u16, server_port: u16) -> std::io::Result<()> {
+impl Bouncer {
+    pub async fn start(dir: &TempDir, server: &Server, pool_mode: &str) -> anyhow::Result<Self> {
+        let (port, log) = (free_port()?, dir.path().join("pgbouncer.log"));
+        std::fs::write(dir.path().join("users"), "\"bench\" \"\"\n")?;
+        point_bouncer(dir, port, server.port, pool_mode)?;
+        let mut process = Process::start(program("pgbouncer", dir).arg("pgbouncer.ini"), &log)?;
+        process.until_ready(&log, async || connect(&uri(port, "bank")).await).await?;
+        Ok(Self { port, _process: process })
+    }
+
+    pub fn uri(&self, database: &str) -> String {
+        uri(self.port, database)
+    }
+}
+
+fn point_bouncer(dir: &TempDir, port: u16, server_port: u16, pool_mode: &str) -> std::io::Result<()> {
+    let server = format!("host=127.0.0.1 port={server_port}");
     let settings = format!(
-        "[databases]\nbank = host=127.0.0.1 port={server_port} dbname=postgres\n[pgbouncer]\nlisten_addr = 127.0.0.1\n\
-         listen_port = {port}\nunix_socket_dir =\nauth_type = trust\nauth_file = users\nadmin_users = bench\npool_mode = transaction\n"
+        "[databases]\nbank = {server} dbname=postgres\n* = {server}\n[pgbouncer]\nlisten_addr = 127.0.0.1\n\
+         listen_port = {port}\nunix_socket_dir =\nauth_type = trust\nauth_file = users\nadmin_users = bench\n\
+         pool_mode = {pool_mode}\nmax_client_conn = 2000\ndefault_pool_size = 2000\n"
     );
     std::fs::write(dir.path().join("pgbouncer.ini"), settings)
 }

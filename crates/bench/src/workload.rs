@@ -2,21 +2,19 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use anyhow::ensure;
 use dunlin_rig::connect;
-use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 use tokio_postgres::Client;
 
+use crate::pacer::Pacer;
 use crate::stats::Sample;
 
 /// Thirteen rows of 288 bytes of padding fill a 4 KiB page.
 const ROWS_PER_MEGABYTE: u32 = 3175;
 const ROWS_PER_INSERT: u32 = 50_000;
-/// The most that a client can fall behind before the pacer waits for it.
-const QUEUED_STARTS: usize = 100_000;
 const MAX_RUN: Duration = Duration::from_secs(3600);
 /// The rows that one transaction of the skewed workload reads.
 const RANGE_ROWS: u32 = 200;
@@ -32,6 +30,17 @@ pub(crate) enum Work {
     Transfer,
     /// With a round trip for each statement.
     InteractiveTransfer,
+}
+
+/// From 1, which is the most likely, to `count`.
+pub(crate) fn zipfian_rank(count: u64) -> u64 {
+    let power = 1.0 - ZIPF_THETA;
+    (((count as f64).powf(power) - 1.0) * rand::random::<f64>() + 1.0).powf(1.0 / power) as u64
+}
+
+/// Gives each rank its own place below `count`, far from its neighbours'.
+pub(crate) fn scatter(rank: u64, count: u64) -> u64 {
+    rank * 2_654_435_761 % count
 }
 
 /// A table of accounts whose balances add up to zero.
@@ -90,10 +99,8 @@ impl Bank {
 
     /// Sums a range of rows, picked by a zipfian law and scattered over the table. One in twenty writes too.
     async fn skewed(&self, client: &Client) -> anyhow::Result<()> {
-        let (ranges, power) = (u64::from(self.rows / RANGE_ROWS), 1.0 - ZIPF_THETA);
-        let rank =
-            (((ranges as f64).powf(power) - 1.0) * rand::random::<f64>() + 1.0).powf(1.0 / power) as u64;
-        let first = rank * 2_654_435_761 % ranges * u64::from(RANGE_ROWS);
+        let ranges = u64::from(self.rows / RANGE_ROWS);
+        let first = scatter(zipfian_rank(ranges), ranges) * u64::from(RANGE_ROWS);
         let last = first + u64::from(RANGE_ROWS) - 1;
         let mut sql =
             format!("SELECT sum(balance), max(upper(pad)) FROM accounts WHERE id BETWEEN {first} AND {last}");
@@ -109,18 +116,18 @@ impl Bank {
 /// Clients at work. None retries, so any error fails the benchmark.
 pub(crate) struct Load {
     stop: Arc<AtomicBool>,
+    pacer: Option<Pacer>,
     clients: JoinSet<anyhow::Result<Vec<Sample>>>,
 }
 
 impl Load {
     /// Transactions at a fixed rate, whether or not earlier ones have finished.
     pub async fn paced(bank: &Bank, clients: usize, rate: u32, work: Work) -> anyhow::Result<Self> {
-        let mut load = Self { stop: Arc::default(), clients: JoinSet::new() };
-        let mut queues = Vec::new();
-        for _ in 0..clients {
-            let (client, bank) = (connect(&bank.uri).await?, bank.clone());
-            let (queue, mut starts) = mpsc::channel::<SystemTime>(QUEUED_STARTS);
-            queues.push(queue);
+        let connections = futures::future::try_join_all((0..clients).map(|_| connect(&bank.uri))).await?;
+        let (pacer, schedules) = Pacer::start(clients, rate, MAX_RUN);
+        let mut load = Self { stop: Arc::default(), pacer: Some(pacer), clients: JoinSet::new() };
+        for (client, mut starts) in connections.into_iter().zip(schedules) {
+            let bank = bank.clone();
             load.clients.spawn(async move {
                 let mut samples = Vec::new();
                 while let Some(due) = starts.recv().await {
@@ -130,25 +137,12 @@ impl Load {
                 Ok(samples)
             });
         }
-        // A thread, because Tokio's timers would add up to a millisecond to every latency.
-        let stop = load.stop.clone();
-        std::thread::spawn(move || {
-            let began = SystemTime::now();
-            let offsets =
-                (0..).map(|number| Duration::from_secs(number) / rate).take_while(|offset| *offset < MAX_RUN);
-            for (offset, queue) in offsets.zip(queues.iter().cycle()) {
-                std::thread::sleep((began + offset).duration_since(SystemTime::now()).unwrap_or_default());
-                if stop.load(Relaxed) || queue.blocking_send(began + offset).is_err() {
-                    return;
-                }
-            }
-        });
         Ok(load)
     }
 
     /// The skewed workload, as fast as it is served.
     pub async fn saturating(bank: &Bank, clients: usize) -> anyhow::Result<Self> {
-        let mut load = Self { stop: Arc::default(), clients: JoinSet::new() };
+        let mut load = Self { stop: Arc::default(), pacer: None, clients: JoinSet::new() };
         for _ in 0..clients {
             let (client, bank, stop, began) =
                 (connect(&bank.uri).await?, bank.clone(), load.stop.clone(), Instant::now());
@@ -164,6 +158,7 @@ impl Load {
 
     pub async fn finish(self) -> anyhow::Result<Vec<Sample>> {
         self.stop.store(true, Relaxed);
+        drop(self.pacer);
         Ok(self.clients.join_all().await.into_iter().collect::<anyhow::Result<Vec<_>>>()?.concat())
     }
 }

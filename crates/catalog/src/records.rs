@@ -51,6 +51,9 @@ pub struct CellRecord {
     pub limits: Limits,
     #[serde(default)]
     pub residence: Residence,
+    /// A plain BEGIN starts an optimistic transaction.
+    #[serde(default)]
+    pub is_optimistic: bool,
     /// Rises with every change of `owner`.
     pub epoch: Epoch,
     /// Stays after that node's death, until the master has chosen another.
@@ -81,6 +84,7 @@ impl CellRecord {
             token: None,
             limits,
             residence: Residence::Shared,
+            is_optimistic: false,
             epoch: stored_epoch,
             owner: None,
             placement: None,

@@ -87,6 +87,7 @@ impl Dev {
             token: &token::derive(name, &password),
             limits: self.limits,
             residence: Default::default(),
+            is_optimistic: self.is_optimistic,
         };
         cells::ensure(&self.catalog, &self.view, &Network::tcp(), name, wanted).await?;
         Ok(timeout(START_PATIENCE, self.view.until(|state| state.cells.contains_key(name).then_some(())))

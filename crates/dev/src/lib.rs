@@ -48,6 +48,7 @@ pub struct Config {
     pub balance: bool,
     /// Of every cell.
     pub limits: dunlin_catalog::Limits,
+    pub is_optimistic: bool,
     pub tuning: NodeTuning,
 }
 
@@ -72,6 +73,7 @@ pub(crate) struct Dev {
     master: dunlin_master::Master,
     steering: host::Steering,
     limits: dunlin_catalog::Limits,
+    is_optimistic: bool,
     /// Held while a cell is made or deleted, which changes both its file and the catalog. Many may be made at once.
     changing_cells: tokio::sync::RwLock<()>,
 }
@@ -122,6 +124,7 @@ pub async fn run(
         master: Default::default(),
         steering: host::Steering::new(&config)?,
         limits: config.limits,
+        is_optimistic: config.is_optimistic,
         changing_cells: Default::default(),
     });
 

@@ -11,6 +11,7 @@ use dunlin_proto::{Version, sqlstate};
 use dunlin_storage::{CellPages, PAGE_BYTES, Page, PageNumber, Snapshot, Turn};
 use rusqlite::ffi::{SQLITE_BUSY, SQLITE_FULL, SQLITE_IOERR, SQLITE_IOERR_SHORT_READ};
 
+use crate::connection::Stop;
 use crate::control::Control;
 use crate::draft::Draft;
 use crate::failure::{scratch_failure, storage_failure};
@@ -34,6 +35,8 @@ pub(crate) struct CellFile {
     pub turn: Option<Turn>,
     /// The cell still belongs to another node, so writing needs no turn and cannot commit.
     pub rehearsing: bool,
+    /// The open transaction writes without the turn, until it [settles](Self::settle).
+    pub is_optimistic: bool,
     /// A statement that is being thrown away must not commit as it ends.
     pub discarding: bool,
     /// The highest version read or written.
@@ -74,6 +77,7 @@ impl CellFile {
             writing: None,
             turn: None,
             rehearsing: false,
+            is_optimistic: false,
             discarding: false,
             seen: Version(0),
             commits: 0,
@@ -106,9 +110,8 @@ impl CellFile {
         if !to_write || self.writing.is_some() {
             return Ok(());
         }
-        if !self.rehearsing {
-            self.turn = self.turn.take().or_else(|| self.pages.try_turn());
-            if self.turn.is_none() {
+        if !self.rehearsing && !self.is_optimistic {
+            if !self.take_turn() {
                 return Err(self.fail(Cause::NoTurn, SQLITE_BUSY));
             }
             if version != self.pages.version() {
@@ -117,6 +120,22 @@ impl CellFile {
         }
         self.writing = Some(Draft::new(size_pages, self.memory.nothing()));
         Ok(())
+    }
+
+    /// Returns whether the session has the turn now.
+    pub fn take_turn(&mut self) -> bool {
+        self.turn = self.turn.take().or_else(|| self.pages.try_turn());
+        self.turn.is_some()
+    }
+
+    /// Makes an optimistic transaction an ordinary one.
+    pub fn settle(&mut self) -> Result<(), Stop> {
+        if self.is_writing() && !self.take_turn() {
+            return Err(Stop::NoTurn);
+        }
+        self.is_optimistic = false;
+        let is_stale = self.is_writing() && self.snapshot().map(Snapshot::version) != Some(self.pages.version());
+        if is_stale { Err(Stop::Stale) } else { Ok(()) }
     }
 
     /// Private pages go too: a rollback after a cache spill writes the old ones back without a commit.

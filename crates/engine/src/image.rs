@@ -80,6 +80,7 @@ impl Session {
             transaction: steps.map(|steps| TransactionImage {
                 serial,
                 snapshot: snapshot.as_ref().map(Snapshot::to_ref),
+                is_optimistic: self.connection.file.lock().is_optimistic,
                 steps_before: steps_before as u32,
                 steps: steps[steps_before..].to_vec(),
             }),
@@ -123,7 +124,7 @@ impl Session {
         }
         let mut file = self.connection.file.lock();
         file.seen = file.seen.max(snapshot.as_ref().map(Snapshot::version).unwrap_or_default());
-        file.pinned = snapshot;
+        (file.pinned, file.is_optimistic) = (snapshot, transaction.is_optimistic);
         drop(file);
         self.replay(transaction.steps, true)
     }
@@ -132,7 +133,7 @@ impl Session {
     pub fn take_over(&mut self) {
         let mut file = self.connection.file.lock();
         file.rehearsing = false;
-        if file.is_writing() {
+        if file.is_writing() && !file.is_optimistic {
             file.turn = file.pages.inherit_turn();
         }
     }

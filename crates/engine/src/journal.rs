@@ -82,7 +82,7 @@ pub(crate) fn ambient_of(step: &Step) -> Ambient {
     Ambient { clock_millis: step.clock_millis, seed: step.seed.as_ref().try_into().ok() }
 }
 
-pub(crate) fn digest(outcome: &Outcome, last_insert_rowid: i64) -> Bytes {
+pub(crate) fn digest(outcome: &Outcome) -> Bytes {
     let mut hasher = Xxh3Default::new();
     let mut add = |bytes: &[u8]| {
         hasher.update(&bytes.len().to_le_bytes());
@@ -91,7 +91,7 @@ pub(crate) fn digest(outcome: &Outcome, last_insert_rowid: i64) -> Bytes {
     add(outcome.failure.as_ref().map_or(&[], |failure| failure.message.as_bytes()));
     outcome.columns.iter().for_each(|column| add(column.name.as_bytes()));
     add(&outcome.rows);
-    add([outcome.more.into(), outcome.changes, last_insert_rowid as u64]
+    add([outcome.more.into(), outcome.changes, outcome.last_insert_rowid as u64]
         .map(u64::to_le_bytes)
         .as_flattened());
     Bytes::copy_from_slice(&hasher.digest128().to_le_bytes())

@@ -15,6 +15,7 @@ mod file;
 mod image;
 mod journal;
 mod memory;
+mod optimism;
 mod policy;
 mod session;
 #[cfg(test)]

@@ -29,6 +29,7 @@ pub struct Session {
     /// The open transaction has run more than queries, so the temporary database may have changed.
     pub(crate) may_have_written: bool,
     pub(crate) ops_done: u64,
+    pub(crate) is_optimistic_by_default: bool,
     /// The highest version seen by a transaction that has ended, until the caller takes it.
     must_be_durable: Option<Version>,
 }
@@ -73,6 +74,7 @@ impl Session {
             temp_image: None,
             may_have_written: false,
             ops_done: 0,
+            is_optimistic_by_default: false,
             must_be_durable: None,
         };
         session.restore(basis.clone())?;
@@ -139,8 +141,10 @@ impl Session {
             self.connection.file.lock().turn = turn;
         }
         let does_nothing = matches!(op, op::Kind::Rollback(_)) && !self.in_transaction();
+        let begin = self.optimistic_begin(op);
+        let op = begin.as_ref().unwrap_or(op);
         let result = loop {
-            match self.run_and_record(op) {
+            match self.settle_before(op).and_then(|()| self.run_and_record(op)) {
                 Ok(outcome) => break Ok(outcome),
                 Err(Stop::NoTurn) => break Err(Pause::NeedsTurn),
                 Err(Stop::Preempted) => break Err(Pause::Preempted),
@@ -157,7 +161,8 @@ impl Session {
         self.ops_done += u64::from(result.is_ok());
         let in_explicit_transaction = self.in_explicit_transaction();
         let mut file = self.connection.file.lock();
-        if !file.is_writing() {
+        file.is_optimistic |= begin.is_some() && result.as_ref().is_ok_and(|outcome| outcome.failure.is_none());
+        if !file.is_writing() || file.is_optimistic {
             file.turn = None;
         }
         if !in_explicit_transaction && result.is_ok() && !does_nothing {
@@ -201,7 +206,7 @@ impl Session {
             && !had_cursors
             && self.connection.control.is_restartable();
         if outcome.failure.as_ref().is_none_or(failure::is_repeatable) {
-            let step = journal::step(op.clone(), ambient, self.digest(&outcome), only_read);
+            let step = journal::step(op.clone(), ambient, journal::digest(&outcome), only_read);
             self.journal.push(step, started.elapsed());
         } else if !only_read {
             self.journal.spoil();
@@ -228,10 +233,6 @@ impl Session {
             Err(Stop::Failed(failure)) => (Ok(failed(failure)), ambient),
             result => (result, ambient),
         }
-    }
-
-    fn digest(&self, outcome: &Outcome) -> Bytes {
-        journal::digest(outcome, self.connection.last_insert_rowid_and_total_changes().0)
     }
 
     /// Moves a transaction that has read an old snapshot on to the latest, if it reads the same there.
@@ -265,7 +266,7 @@ impl Session {
 
     fn repeat(&mut self, step: &Step) -> bool {
         let Some(op) = step.op.as_ref().and_then(|op| op.kind.as_ref()) else { return false };
-        self.run_op(op, journal::ambient_of(step)).0.is_ok_and(|outcome| self.digest(&outcome) == step.digest)
+        self.run_op(op, journal::ambient_of(step)).0.is_ok_and(|outcome| journal::digest(&outcome) == step.digest)
     }
 
     /// Rolls back, and starts again from `basis`.
@@ -282,7 +283,9 @@ impl Session {
     fn end_transaction(&mut self) {
         self.journal.restart();
         self.may_have_written = false;
-        self.connection.file.lock().pinned = None;
+        let mut file = self.connection.file.lock();
+        (file.pinned, file.is_optimistic) = (None, false);
+        drop(file);
         self.basis_changed |= self.connection.read_basis(&mut self.basis);
         self.temp_image.take_if(|_| !self.basis.has_temp_objects);
     }

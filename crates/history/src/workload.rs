@@ -128,7 +128,7 @@ impl History {
 async fn run(client: &mut impl Client, steps: &mut [Step], is_committing: &mut bool) -> Result<(), Refusal> {
     let (is_block, writes) = (steps.len() > 1, steps.iter().any(|step| matches!(step, Step::Append(..))));
     if is_block {
-        client.run("BEGIN", false).await?;
+        client.run(if rand::random() { "BEGIN" } else { "BEGIN CONCURRENT" }, false).await?;
     }
     for step in steps {
         match step {

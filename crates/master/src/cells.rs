@@ -37,6 +37,15 @@ pub struct Wanted<'a> {
     pub token: &'a str,
     pub limits: Limits,
     pub residence: dunlin_catalog::Residence,
+    pub is_optimistic: bool,
+}
+
+impl Wanted<'_> {
+    fn applied_to(&self, cell: CellRecord, verifier: &Verifier) -> CellRecord {
+        let &Self { limits, residence, is_optimistic, .. } = self;
+        let (verifier, token) = (verifier.clone(), Some(Digest::of(self.token)));
+        CellRecord { verifier, token, limits, residence, is_optimistic, ..cell }
+    }
 }
 
 /// Makes the catalog have this cell, as it is wanted.
@@ -45,9 +54,9 @@ pub async fn ensure(
     view: &View,
     network: &Network,
     name: &CellName,
-    Wanted { password, token, limits, residence }: Wanted<'_>,
+    wanted: Wanted<'_>,
 ) -> Result<Ensured, Error> {
-    let token = Some(Digest::of(token));
+    let password = wanted.password;
     let known = view.read().cells.get(name).cloned();
     let known = if known.is_some() { known } else { catalog.cell(name).await? };
     let Some(cell) = known else {
@@ -55,12 +64,8 @@ pub async fn ensure(
         let verifier = dunlin_proto::threads::offload(move || Verifier::new(&password));
         let (id, stored_epoch) = bind(view, network, name).await?;
         let verifier = verifier.await.map_err(|error| Error::Store(error.to_string()))?;
-        let is_new = catalog
-            .create_cell(
-                name,
-                &CellRecord { token, residence, ..CellRecord::new(id, stored_epoch, verifier, limits) },
-            )
-            .await?;
+        let record = CellRecord::new(id, stored_epoch, verifier.clone(), wanted.limits);
+        let is_new = catalog.create_cell(name, &wanted.applied_to(record, &verifier)).await?;
         return match (is_new, stored_epoch) {
             (false, _) => Err(dunlin_catalog::Error::Contended(name.to_string()).into()),
             (true, Epoch(0)) => Ok(Ensured::Created),
@@ -72,13 +77,8 @@ pub async fn ensure(
     }
     let verifier =
         if cell.verifier.matches(password) { cell.verifier.clone() } else { Verifier::new(password) };
-    if (&verifier, &token, limits, residence) != (&cell.verifier, &cell.token, cell.limits, cell.residence) {
-        catalog
-            .update_cell(name, |cell| {
-                (cell.verifier, cell.token, cell.limits, cell.residence) =
-                    (verifier.clone(), token.clone(), limits, residence)
-            })
-            .await?;
+    if wanted.applied_to((*cell).clone(), &verifier) != *cell {
+        catalog.update_cell(name, |cell| *cell = wanted.applied_to(cell.clone(), &verifier)).await?;
     }
     Ok(Ensured::Existed)
 }

@@ -88,10 +88,12 @@ pub fn server() -> Server {
         .http2_keepalive_timeout(Some(PING_TIMEOUT))
 }
 
-/// Everything that is queued when the connection can take more goes out as one message.
+/// Everything that is queued when the connection can take more goes out as one message. Tokio would run the sender
+/// straight after the task that woke it, so it first lets the other tasks that are ready add theirs.
 pub fn batches<T: prost::Message>(queue: mpsc::Receiver<T>) -> impl Stream<Item = Vec<T>> {
     futures::stream::unfold(queue, |mut queue| async move {
         let first = queue.recv().await?;
+        tokio::task::yield_now().await;
         let mut bytes = first.encoded_len();
         let mut batch = vec![first];
         while bytes < BATCH_BYTES

@@ -15,6 +15,9 @@ pub mod types;
 
 pub use dunlin_proto::v1::SqlType;
 
+/// Takes the turn to write, and changes nothing.
+pub const TAKE_TURN: &str = "PRAGMA main.incremental_vacuum(1)";
+
 /// `name` as an identifier.
 pub fn quote_name(name: &str) -> String {
     format!("\"{}\"", name.replace('"', "\"\""))

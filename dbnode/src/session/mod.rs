@@ -228,6 +228,7 @@ impl Hosted {
         let started = Instant::now();
         *self.running_since.lock() = Some(started);
         engine.set_storage_limit(self.meter.share.limits().storage_bytes);
+        engine.set_optimistic(self.cell.is_optimistic.load(Ordering::Relaxed));
         self.meter.start(started);
         let result = engine.run(op, turn);
         let (ended, holdings) = (Instant::now(), engine.holdings());

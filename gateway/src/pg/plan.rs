@@ -9,10 +9,11 @@ use std::sync::Arc;
 use dunlin_proto::sqlstate;
 use dunlin_proto::transport::BATCH_BYTES;
 use dunlin_proto::v1::{self, Empty, Failure, op};
+use dunlin_sql::TAKE_TURN;
 use pgwire::messages::extendedquery::{Bind, Parse};
 
 use super::prepared::{Portal, Prepared, Progress};
-use super::statement::Kind;
+use super::statement::{BEGIN_IMMEDIATE, Kind};
 use super::step::{Answer, Command, Describe, Step, Transaction, Undo, sql};
 
 const MAX_STATEMENTS: usize = 10_000;
@@ -29,6 +30,8 @@ pub(super) struct Planner {
     pub transaction: Transaction,
     /// The open transaction has run more than queries.
     may_have_written: bool,
+    /// A BEGIN that takes no turn is answered here, and goes to the node with the first statement behind it.
+    unsent_begin: Option<&'static str>,
     statements: HashMap<String, Arc<Prepared>>,
     portals: HashMap<String, Arc<Portal>>,
     statement_bytes: usize,
@@ -38,8 +41,6 @@ pub(super) struct Planner {
     planned_bytes: usize,
 }
 
-/// Opens a write transaction, and changes nothing.
-const TAKE_TURN: &str = "PRAGMA main.incremental_vacuum(1)";
 const ROLLBACK: Option<op::Kind> = Some(op::Kind::Rollback(Empty {}));
 
 impl Planner {
@@ -76,6 +77,7 @@ impl Planner {
             }
             Transaction::None | Transaction::Implicit => Transaction::None,
         };
+        self.unsent_begin = None;
         // A COMMIT that was planned and not reached has reset this.
         self.may_have_written = self.transaction != Transaction::None;
         if self.transaction == Transaction::None {
@@ -85,6 +87,9 @@ impl Planner {
     }
 
     fn push(&mut self, op: Option<op::Kind>, answer: Answer) -> &mut Step {
+        if let Some(begin) = self.unsent_begin.take_if(|_| op.is_some()) {
+            self.push(sql(begin), Answer::Nothing);
+        }
         self.planned_bytes += op.as_ref().map_or(0, op::Kind::encoded_len);
         self.steps.push_mut(Step {
             op,
@@ -282,7 +287,8 @@ impl Planner {
                 ))
             }
             (Transaction::None, _) if has_company && !matches!(kind, Kind::Standalone(_)) => {
-                self.push(sql("BEGIN"), Answer::Nothing);
+                // Never optimistic: the client has asked for no transaction that it might have to retry.
+                self.push(sql("BEGIN DEFERRED"), Answer::Nothing);
                 self.transaction = Transaction::Implicit;
                 Ok(())
             }
@@ -327,9 +333,11 @@ impl Planner {
                     ),
                 );
             }
-            (&Kind::Begin { immediate, read_only }, before) => {
-                let op = sql(if immediate { "BEGIN IMMEDIATE" } else { "BEGIN" });
-                self.push(op.filter(|_| before == Transaction::None), tag);
+            (&Kind::Begin { sql: begin, read_only }, before) => {
+                let begin = Some(begin).filter(|_| before == Transaction::None);
+                let now = begin.filter(|begin| *begin == BEGIN_IMMEDIATE);
+                self.push(now.and_then(sql), tag);
+                self.unsent_begin = begin.filter(|_| now.is_none());
                 self.transaction =
                     Transaction::Explicit { read_only: read_only.unwrap_or(self.is_read_only) };
             }
@@ -363,7 +371,9 @@ impl Planner {
         self.transaction = Transaction::None;
         self.portals.clear();
         let may_commit = std::mem::take(&mut self.may_have_written) && commit;
-        self.push(if commit { sql("COMMIT") } else { ROLLBACK }, answer).may_commit = may_commit;
+        let has_begun = self.unsent_begin.take().is_none();
+        let op = if commit { sql("COMMIT") } else { ROLLBACK };
+        self.push(op.filter(|_| has_begun), answer).may_commit = may_commit;
     }
 
     fn check_usable(&self, kind: &Kind) -> Result<(), Failure> {

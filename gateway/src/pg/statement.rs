@@ -16,6 +16,7 @@ const MAX_PARAMETERS: usize = 65_535;
 const TRANSACTION_MODES: &[&str] = &[
     "transaction",
     "work",
+    "concurrent",
     "deferred",
     "immediate",
     "exclusive",
@@ -33,11 +34,14 @@ const TRANSACTION_MODES: &[&str] = &[
     ",",
 ];
 
+pub(super) const BEGIN_IMMEDIATE: &str = "BEGIN IMMEDIATE";
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum Kind {
     Empty,
     Begin {
-        immediate: bool,
+        /// For the node.
+        sql: &'static str,
         /// Unless it is left to the session's default.
         read_only: Option<bool>,
     },
@@ -163,7 +167,13 @@ pub(super) fn classify(sql: &str) -> Result<Kind, Failure> {
     Ok(match verb.as_str() {
         "BEGIN" | "START" => {
             only(TRANSACTION_MODES)?;
-            Kind::Begin { immediate: has("immediate") || has("exclusive"), read_only }
+            let sql = match () {
+                () if has("immediate") || has("exclusive") => BEGIN_IMMEDIATE,
+                () if has("concurrent") => "BEGIN CONCURRENT",
+                () if has("deferred") => "BEGIN DEFERRED",
+                () => "BEGIN",
+            };
+            Kind::Begin { sql, read_only }
         }
         "SET" if is_about(&["transaction"]) => {
             only(TRANSACTION_MODES).map(|()| Kind::SetTransaction { read_only })?
@@ -269,7 +279,7 @@ mod tests {
     #[test]
     fn transaction_options_are_understood_or_refused() {
         let begin = classify("START TRANSACTION ISOLATION LEVEL READ COMMITTED, READ ONLY").unwrap();
-        assert_eq!(begin, Kind::Begin { immediate: false, read_only: Some(true) });
+        assert_eq!(begin, Kind::Begin { sql: "BEGIN", read_only: Some(true) });
         assert_eq!(classify("COMMIT AND CHAIN").unwrap_err().sqlstate, "42601");
     }
 

@@ -16,7 +16,7 @@ use kube::{Api, Resource, ResourceExt};
 use serde_json::json;
 
 use crate::context::{Context, Home};
-use crate::crd::{Binding, CellPhase, ReclaimPolicy, TenantCell, TenantCellStatus};
+use crate::crd::{Binding, CellPhase, Concurrency, ReclaimPolicy, TenantCell, TenantCellStatus};
 use crate::secret::Login;
 use crate::status::{self, Namespaced, Trouble};
 use crate::steering::Trust;
@@ -97,7 +97,7 @@ async fn provide(cell: &TenantCell, context: &Context, home: &Home) -> Result<()
         (
             record.created(),
             record.retiring.is_some(),
-            format!("{:?}", (&record.verifier.salt, &record.token, record.limits, record.residence)),
+            format!("{:?}", (&record.verifier.salt, &record.token, record.limits, record.residence, record.is_optimistic)),
         )
     });
     let versions = [cell.meta(), home.cluster.meta()].map(|object| (&object.uid, object.generation));
@@ -118,7 +118,7 @@ async fn enter(
     limits: Limits,
 ) -> Result<(), Trouble> {
     let Login { password, token } = &keep_secret(cell, context, home, &trust.clients_authority).await?;
-    let wanted = cells::Wanted { password, token, limits, residence: cell.spec.placement.into() };
+    let wanted = cells::Wanted { password, token, limits, residence: cell.spec.placement.into(), is_optimistic: cell.spec.concurrency == Concurrency::Optimistic };
     let ensured =
         cells::ensure(&home.steering.catalog, &home.steering.view, &trust.network, &home.name, wanted).await;
     if ensured.map_err(trouble_with_cluster)? == Ensured::Adopted {

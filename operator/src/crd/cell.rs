@@ -48,6 +48,11 @@ pub struct TenantCellSpec {
     /// gives it a node of its own, as long as the pool has or may add one.
     #[serde(default)]
     pub placement: Placement,
+
+    /// What a plain `BEGIN` means. With `Queue`, writers take turns from their first write to their commit. With
+    /// `Optimistic` they run side by side, and one whose results have changed by its commit gets SQLSTATE 40001.
+    #[serde(default)]
+    pub concurrency: Concurrency,
 }
 
 /// Names a Cluster.
@@ -75,6 +80,13 @@ pub enum Placement {
     Shared,
     Pinned,
     Dedicated,
+}
+
+#[derive(JsonSchema, Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
+pub enum Concurrency {
+    #[default]
+    Queue,
+    Optimistic,
 }
 
 impl From<Placement> for dunlin_catalog::Residence {

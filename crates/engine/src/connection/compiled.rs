@@ -20,6 +20,8 @@ pub(super) struct Compiled {
     /// Some result column has no declared type.
     pub has_expressions: bool,
     pub typing: Option<Typing>,
+    /// The client of this run is sent the last rowid, so a replay has to give the same.
+    pub shows_rowid: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -61,7 +63,7 @@ impl Class {
     }
 }
 
-pub(super) fn ends_transaction(sql: &str) -> bool {
+pub(crate) fn ends_transaction(sql: &str) -> bool {
     dunlin_sql::lexer::tokens(sql).next().is_some_and(|first| first.is_any(&["commit", "end", "rollback"]))
 }
 
@@ -89,6 +91,7 @@ impl Compiled {
             class: Class::of(sql),
             typing: None,
             is_slow: false,
+            shows_rowid: false,
         }
     }
 

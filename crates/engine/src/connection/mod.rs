@@ -19,8 +19,8 @@ use parking_lot::Mutex;
 use rusqlite::config::DbConfig;
 use rusqlite::limits::Limit;
 
-pub(crate) use self::compiled::Class;
 use self::compiled::Compiled;
+pub(crate) use self::compiled::{Class, ends_transaction};
 use self::state::Counters;
 use crate::control::{Control, TICK_INSTRUCTIONS};
 use crate::failure;
@@ -187,7 +187,7 @@ impl Connection {
     }
 
     fn execute(&mut self, execute: &v1::Execute) -> Result<Outcome, Stop> {
-        self.limit_memory(!compiled::ends_transaction(&execute.sql));
+        self.limit_memory(!ends_transaction(&execute.sql));
         self.close_cursor(execute.cursor)?;
         if self.cursors.len() >= MAX_CURSORS {
             let message = format!("a session may have at most {MAX_CURSORS} portals open");
@@ -216,6 +216,7 @@ impl Connection {
             Class::Other => self.schema_seen.may_have_changed(),
             _ => {}
         }
+        compiled.shows_rowid = execute.is_native;
         compiled.bind(execute)?;
         let changes = (!compiled.is_read_only).then(|| self.change_counts());
         let result = self.read_rows(compiled, execute.cursor, execute.max_rows, true);
@@ -310,8 +311,10 @@ impl Connection {
         if outcome.more {
             self.cursors.insert(cursor, compiled);
         } else {
+            if compiled.shows_rowid {
+                outcome.last_insert_rowid = self.database.connection().last_insert_rowid();
+            }
             outcome.changes = self.finish(compiled)?;
-            outcome.last_insert_rowid = self.database.connection().last_insert_rowid();
         }
         Ok(outcome)
     }

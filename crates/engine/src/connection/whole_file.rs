@@ -120,13 +120,10 @@ impl Connection {
             return Err(cut_short().into());
         }
         let source = self.open_checked(&uploaded)?;
-        let mut file = self.file.lock();
-        file.turn = file.turn.take().or_else(|| file.pages.try_turn());
-        if file.turn.is_none() {
+        if !self.file.lock().take_turn() {
             self.uploaded = Some(Uploaded { is_checked: true, ..uploaded });
             return Err(Stop::NoTurn);
         }
-        drop(file);
 
         self.cache.clear();
         let copy = || -> rusqlite::Result<Result<(), Failure>> {

@@ -3,6 +3,7 @@
 mod against_sqlite;
 mod isolation;
 mod moving;
+mod optimism;
 mod transactions;
 
 use std::sync::Arc;

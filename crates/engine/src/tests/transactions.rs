@@ -2,7 +2,7 @@
 
 use super::*;
 
-async fn two_sessions() -> (Cell, Session, Session) {
+pub(super) async fn two_sessions() -> (Cell, Session, Session) {
     let cell = Cell::new().await;
     let (mut a, b) = (cell.session(), cell.session());
     a.all(&["CREATE TABLE t (k INTEGER PRIMARY KEY, v)", "INSERT INTO t VALUES (1, 10), (2, 20)"]);
