@@ -8,7 +8,7 @@ DUNLIN := $(TARGET_DIR)/debug/dunlin
 # Runs a command with Helm, kubectl, etcd and the Python tools on its PATH.
 WITH_TOOLS := scripts/with-tools.sh
 
-.PHONY: dev demo test lint test-local test-kubernetes sim soak bench bench-operator release crds build
+.PHONY: dev demo test lint test-local test-kubernetes sim soak bench bench-operator release generate build
 
 dev: build
 	@exec $(DUNLIN) dev --cell example $(ARGS)
@@ -27,13 +27,18 @@ lint:
 	$(WITH_TOOLS) ruff check e2e
 	$(WITH_TOOLS) ruff format --check e2e
 	$(WITH_TOOLS) helm lint --strict charts/dunlin
-	cd e2e/clients && ../../$(WITH_TOOLS) biome ci --error-on-warnings
+	$(WITH_TOOLS) helm lint --strict charts/dunlin --values charts/dunlin/values-production.yaml \
+	  --set monitoring.podMonitor=true,monitoring.prometheusRule=true,monitoring.dashboard=true,monitoring.labels.team=data
+	$(WITH_TOOLS) scripts/plain-manifests.sh | diff deploy/dunlin.yaml -
+	$(WITH_TOOLS) promtool test rules e2e/fixtures/alerts-test.yaml
+	$(WITH_TOOLS) biome ci --error-on-warnings e2e/clients crates/admin/src/ui
+	$(WITH_TOOLS) tsc --noEmit --strict --allowJs --checkJs --target es2022 crates/admin/src/ui/page.js
 	test -z "$$(gofmt -l e2e)"
 	go -C e2e/clients/pgx vet
 
 # Everything but Kubernetes: unit tests, and the built binary with real etcd, S3 and drivers.
 test-local:
-	@scripts/setup.sh build test bench
+	@scripts/setup.sh build test bench browser
 	$(WITH_TOOLS) cargo test --locked --workspace $(ARGS)
 
 test-kubernetes:
@@ -54,7 +59,7 @@ soak:
 	cargo build --locked --workspace --all-targets
 	DUNLIN_SOAK_MINUTES=$(MINUTES) $(WITH_TOOLS) cargo test --locked --workspace --test local -- --nocapture faults::storm
 
-# One of throughput, run, move, failover, elastic, density and neighbours.
+# One of throughput, run, move, failover, fork, elastic, density and neighbours.
 WHAT := throughput
 bench: release
 	$(WITH_TOOLS) $(TARGET_DIR)/release/dunlin bench $(WHAT) $(if $(filter move elastic,$(WHAT)),--svg docs/$(WHAT).svg) $(ARGS)
@@ -67,9 +72,12 @@ release:
 	@scripts/setup.sh build test bench
 	cargo build --locked --release -p dunlin
 
-crds: build
+# What is made from the custom resources' types, and from the chart.
+generate: build
 	$(DUNLIN) crds --dir crds
 	$(DUNLIN) crds --dir charts/dunlin/definitions
+	$(DUNLIN) crds --markdown >docs/reference.md
+	$(WITH_TOOLS) scripts/plain-manifests.sh >deploy/dunlin.yaml
 
 build:
 	@scripts/setup.sh build

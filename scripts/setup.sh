@@ -8,6 +8,7 @@ declare -A groups=(
   [build]="cc=build-essential protoc=protobuf-compiler psql=postgresql-client"
   [test]="shellcheck=shellcheck python3=python3 curl=curl npm=npm sqlite3=sqlite3
     javac=default-jdk-headless mvn=maven"
+  [browser]="chromium=chromium"
   [bench]="pgbouncer=pgbouncer"
   [local-cluster]="containerd=containerd runc=runc /usr/lib/cni/bridge=containernetworking-plugins nft=nftables
     iptables=iptables conntrack=conntrack ip=iproute2 openssl=openssl unshare=util-linux"

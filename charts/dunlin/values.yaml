@@ -4,6 +4,15 @@ image:
   # Default: the chart's appVersion.
   tag: ""
   pullPolicy: IfNotPresent
+  # Names of Secrets, for this release's pods. A Cluster has its own `pods.imagePullSecrets`.
+  pullSecrets: []
+
+# json or text, for the operator, the nodes and the gateways.
+logFormat: json
+
+# For this release's pods. A Cluster has its own.
+nodeSelector: {}
+tolerations: []
 
 crds:
   # `helm upgrade` updates them, and `helm uninstall` leaves them, with every Cluster and TenantCell.
@@ -39,3 +48,18 @@ prometheus:
   retention: 6h
   resources:
     requests: {cpu: 50m, memory: 128Mi}
+
+networkPolicy:
+  # Lets only Dunlin's pods reach etcd and Prometheus, and nothing reach the operator but for its metrics.
+  enabled: false
+  # More peers that may query the bundled Prometheus, such as Grafana, as in a NetworkPolicy's `from`.
+  prometheusClients: []
+
+monitoring:
+  # These two are for the Prometheus Operator, whose definitions must be installed.
+  podMonitor: false
+  prometheusRule: false
+  # A ConfigMap with the dashboard, labelled for Grafana's sidecar.
+  dashboard: false
+  # More labels for these three.
+  labels: {}

@@ -21,6 +21,16 @@ pub struct Args {
     /// How to print results.
     #[arg(short, long, global = true, value_enum, default_value_t, help_heading = "Global options")]
     pub output: Output,
+    /// How to write the log. DUNLIN_LOG sets its level.
+    #[arg(
+        long,
+        global = true,
+        env = "DUNLIN_LOG_FORMAT",
+        value_enum,
+        default_value_t,
+        help_heading = "Global options"
+    )]
+    pub log_format: Output,
 }
 
 #[derive(clap::Args)]
@@ -57,7 +67,7 @@ pub enum Output {
 pub enum Command {
     /// Run the whole system on this machine, without Kubernetes.
     Dev(Dev),
-    /// Create, inspect, move, import, export and delete cells.
+    /// Create, fork, inspect, move, import, export and delete cells.
     #[command(subcommand)]
     Cell(CellCommand),
     /// Take nodes out of service and back.
@@ -67,6 +77,18 @@ pub enum Command {
     Status,
     /// Show the load, what the master would do about it, and why.
     Plan,
+    /// Show the busiest cells.
+    Top {
+        /// How many.
+        #[arg(long, default_value_t = 20)]
+        count: usize,
+    },
+    /// Serve a read-only web page of the nodes, their cells and the moves, on this machine.
+    Ui {
+        /// 0 picks a free port.
+        #[arg(long, default_value_t = 7072)]
+        port: u16,
+    },
     /// Run SQL in a cell.
     Sql {
         name: CellName,
@@ -87,7 +109,15 @@ pub enum Command {
         /// Write one file for each into this directory.
         #[arg(long)]
         dir: Option<PathBuf>,
+        /// Print their fields as Markdown instead.
+        #[arg(long, conflicts_with = "dir")]
+        markdown: bool,
     },
+    /// Print a shell's completions, as in `source <(dunlin completions bash)`.
+    Completions { shell: clap_complete::Shell },
+    /// Wait until Prometheus sees an operator that leads, as `helm test` does.
+    #[command(hide = true)]
+    CheckInstallation { prometheus_url: String },
     /// Run the operator, as its pod does.
     Operator(Operator),
     /// Run a database node, as its pod does.
@@ -100,8 +130,20 @@ pub enum Command {
 pub enum CellCommand {
     /// Create a cell, and wait until it is ready. Data retained under its name comes back.
     Create { name: CellName },
+    /// Create a cell as a copy of another, live or retained, as of any time in its history.
+    Fork {
+        from: CellName,
+        name: CellName,
+        /// In RFC 3339, such as 2026-02-03T04:05:06.789Z. Default: now.
+        #[arg(long, value_name = "TIME")]
+        at: Option<jiff::Timestamp>,
+    },
     /// List the cells.
-    List,
+    List {
+        /// List instead the names of deleted cells whose data is still in the store.
+        #[arg(long)]
+        retained: bool,
+    },
     /// Show a cell, with the URI to connect to it.
     Show { name: CellName },
     /// Move a cell to another node while its clients keep working. Ctrl-C cancels the move.
@@ -120,7 +162,7 @@ pub enum CellCommand {
     /// Delete a cell. Its data stays in the store.
     Delete {
         name: CellName,
-        /// Remove the data too.
+        /// Remove the data too, with its history. This works on retained data as well.
         #[arg(long)]
         purge: bool,
     },
@@ -282,6 +324,12 @@ pub struct Tuning {
     /// How fast a node sends cached pages, over all of its moves.
     #[arg(long, default_value_t = Node::DEFAULT_COPY_BYTES_PER_SECOND, value_parser = clap::value_parser!(u64).range(1..))]
     pub copy_bytes_per_second: u64,
+    /// How far back a cell can be forked. 0s keeps no history.
+    #[arg(long, default_value_t = Node::DEFAULT_RETENTION.into())]
+    pub retention: humantime::Duration,
+    /// Log the statements that run for this long, without their values.
+    #[arg(long, default_value_t = Node::DEFAULT_SLOW_STATEMENT.into())]
+    pub slow_statement: humantime::Duration,
 }
 
 fn lease_ttl(text: &str) -> anyhow::Result<humantime::Duration> {

@@ -49,6 +49,11 @@ pub enum Bench {
         #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..=100))]
         trials: u32,
     },
+    /// How long a fork takes, by the size of its parent. Needs etcd and curl.
+    Fork {
+        #[arg(long, value_delimiter = ',', default_value = "10,1000", value_parser = clap::value_parser!(u32).range(1..=10_000))]
+        megabytes: Vec<u32>,
+    },
     /// The planner over simulated days of load, beside a threshold rule and a pool of the peak's size.
     Elastic {
         /// Sizes to run.
@@ -87,6 +92,9 @@ pub async fn run(bench: Bench, format: Output) -> anyhow::Result<()> {
         }
         Bench::Failover { cells, megabytes, trials } => {
             print(format, &dunlin_bench::failover(cells, megabytes, trials).await?, ToString::to_string)
+        }
+        Bench::Fork { megabytes } => {
+            print(format, &dunlin_bench::fork(&megabytes).await?, ToString::to_string)
         }
         Bench::Elastic { cells, seeds, svg } => {
             print(format, &dunlin_bench::elastic(&cells, seeds, svg.as_deref())?, ToString::to_string)

@@ -29,7 +29,13 @@ fn shown_in(bar: ProgressBar) -> impl Fn(&'static str, u64, u64) {
 pub async fn import(client: Client, args: Import, format: Output) -> anyhow::Result<()> {
     let layout =
         Layout { delimiter: args.delimiter, header_line: args.header_line, decimal_mark: args.decimal };
-    let options = Options { table: args.table, replace: args.replace, encoding: args.encoding, layout };
+    let options = Options {
+        table: args.table,
+        replace: args.replace,
+        encoding: args.encoding,
+        layout,
+        only_if_untouched: false,
+    };
     let imported = dunlin_files::import(&client, &args.file, &options, &shown_in(bar()?)).await;
     print(format, &imported.with_context(|| format!("cannot import {}", args.file.display()))?, |imported| {
         match imported {

@@ -17,7 +17,7 @@ use clap::Parser;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
-use crate::args::{Args, Command, StoreCommand};
+use crate::args::{Args, Command, Output, StoreCommand};
 
 /// It keeps blocks of one size together. With the C library's, the little that sleeping cells keep is scattered
 /// among freed pages, which then cannot be given back.
@@ -26,7 +26,7 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
     let args = Args::parse();
-    start_logging();
+    start_logging(args.log_format);
     dunlin_tls::install_provider();
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .worker_threads(workers(&args.command))
@@ -63,33 +63,42 @@ fn workers(command: &Command) -> usize {
     wanted.clamp(1, available)
 }
 
-async fn run(Args { command, target, output }: Args) -> anyhow::Result<()> {
+async fn run(Args { command, target, output, log_format }: Args) -> anyhow::Result<()> {
     match command {
         Command::Dev(dev) => serve::dev(dev, output).await,
         Command::Cell(command) => manage::cell(&*target.connect().await?, command, output).await,
         Command::Node(command) => manage::node(&*target.connect().await?, command, output).await,
         Command::Status => manage::status(&*target.connect().await?, output).await,
         Command::Plan => manage::plan(&*target.connect().await?, output).await,
+        Command::Top { count } => manage::top(&*target.connect().await?, count, output).await,
+        Command::Ui { port } => serve::ui(target.connect().await?, port).await,
         Command::Sql { name, sql, encoding } => {
             sql::run(target.connect().await?.connect(&name).await?, &name, sql, encoding, output).await
         }
         Command::Bench(bench) => bench::run(bench, output).await,
         Command::Store(StoreCommand::Verify { store }) => store::verify(store, output).await,
-        Command::Crds { dir } => output::definitions(dir.as_deref()),
-        Command::Operator(operator) => serve::operator(operator).await,
+        Command::Crds { markdown: true, .. } => output::raw(dunlin_operator::crd::reference()?),
+        Command::Crds { dir, .. } => output::definitions(dir.as_deref()),
+        Command::Completions { shell } => output::completions(shell),
+        Command::CheckInstallation { prometheus_url } => {
+            dunlin_admin::check_installation(&prometheus_url).await
+        }
+        Command::Operator(operator) => serve::operator(operator, log_format).await,
         Command::Dbnode(node) => serve::dbnode(node, target.cluster).await,
         Command::Gateway(gateway) => serve::gateway(gateway).await,
     }
 }
 
 /// `DUNLIN_LOG` takes a level, or a list such as `warn,dunlin_dbnode=debug`.
-fn start_logging() {
+fn start_logging(format: Output) {
     let default =
         || Targets::new().with_default(tracing::Level::WARN).with_target("dunlin", tracing::Level::INFO);
     let filter =
         std::env::var("DUNLIN_LOG").ok().and_then(|filter| filter.parse().ok()).unwrap_or_else(default);
-    let format = tracing_subscriber::fmt::layer()
-        .with_writer(std::io::stderr)
-        .with_ansi(std::io::stderr().is_terminal());
-    tracing_subscriber::registry().with(format).with(filter).init();
+    let layer = tracing_subscriber::fmt::layer().with_writer(std::io::stderr);
+    let layer = match format {
+        Output::Text => layer.with_ansi(std::io::stderr().is_terminal()).boxed(),
+        Output::Json => layer.json().flatten_event(true).boxed(),
+    };
+    tracing_subscriber::registry().with(layer).with(filter).init();
 }

@@ -1,7 +1,8 @@
 //! The commands on cells and nodes.
 
-use dunlin_admin::{Admin, CellInfo, MoveRequest, MoveStatus, MoveStrategy};
+use dunlin_admin::{Admin, CellInfo, ForkRequest, MoveRequest, MoveStatus, MoveStrategy};
 use dunlin_proto::CellName;
+use indicatif::HumanBytes;
 use serde_json::json;
 
 use crate::args::{CellCommand, NodeCommand, Output, Strategy};
@@ -12,9 +13,16 @@ type AnyAdmin = dyn Admin + 'static;
 
 pub async fn cell(admin: &AnyAdmin, command: CellCommand, format: Output) -> anyhow::Result<()> {
     match command {
-        CellCommand::Create { name } => print(format, &admin.create_cell(&name).await?, describe),
+        CellCommand::Create { name } => print(format, &admin.create_cell(&name, None).await?, describe),
+        CellCommand::Fork { from, name, at } => {
+            let fork = ForkRequest { from, at: at.map(|at| at.to_string()) };
+            print(format, &admin.create_cell(&name, Some(&fork)).await?, describe)
+        }
+        CellCommand::List { retained: true } => print(format, &admin.retained().await?, |names| {
+            table(&["NAME"], names.iter().map(|name| vec![name.to_string()]))
+        }),
         CellCommand::Show { name } => print(format, &admin.cell(&name).await?, describe),
-        CellCommand::List => print(format, &admin.cells().await?, |cells| {
+        CellCommand::List { retained: false } => print(format, &admin.cells().await?, |cells| {
             let row = |cell: &CellInfo| {
                 vec![
                     cell.name.to_string(),
@@ -57,6 +65,7 @@ fn describe(cell: &CellInfo) -> String {
         ("Phase", Some(format!("{:?}", cell.phase))),
         ("Node", cell.node.clone()),
         ("Message", cell.message.clone()),
+        ("History", cell.restorable_from.as_ref().map(|time| format!("since {time}"))),
         ("URI", cell.uri.clone()),
         ("libSQL", cell.libsql_url.clone()),
         ("Token", cell.auth_token.clone()),
@@ -119,6 +128,38 @@ pub async fn status(admin: &AnyAdmin, format: Output) -> anyhow::Result<()> {
             .iter()
             .filter_map(|node| Some(format!("\n{}: {}", node.name, node.store_trouble.as_ref()?)));
         table(&["NODE", "STATE", "CELLS"], rows) + &troubles.collect::<String>()
+    })
+}
+
+pub async fn top(admin: &AnyAdmin, count: usize, format: Output) -> anyhow::Result<()> {
+    let overview = admin.overview().await?;
+    anyhow::ensure!(
+        overview.nodes.iter().any(|node| node.cpu.is_some()),
+        "no load has been measured yet; try again shortly, or see `dunlin plan` for why"
+    );
+    let cells = overview.nodes.iter().flat_map(|node| node.cells.iter().map(move |cell| (node, cell)));
+    let mut busiest: Vec<_> =
+        cells.filter_map(|(node, cell)| Some((&cell.name, &node.name, cell.usage?))).collect();
+    busiest.sort_by(|a, b| b.2.cores.total_cmp(&a.2.cores));
+    busiest.truncate(count);
+    let objects: Vec<_> = busiest
+        .iter()
+        .map(|(name, node, usage)| json!({"name": name, "node": node, "usage": usage}))
+        .collect();
+    print(format, &objects, |_| {
+        let rows = busiest.iter().map(|(name, node, usage)| {
+            let [written, in_use] = [usage.written_bytes, usage.working_set_bytes]
+                .map(|bytes| HumanBytes(bytes as u64).to_string());
+            vec![
+                name.to_string(),
+                node.to_string(),
+                format!("{:.0}m", 1000.0 * usage.cores),
+                format!("{:.0}", usage.requests),
+                written,
+                in_use,
+            ]
+        });
+        table(&["CELL", "NODE", "CPU", "STATEMENTS/S", "WRITTEN/S", "WORKING SET"], rows)
     })
 }
 

@@ -51,17 +51,32 @@ pub fn started(started: &dunlin_dev::Started, format: Output) -> anyhow::Result<
             text += &format!("  psql {uri}\n\n");
         }
         text + &format!(
-            "  export DUNLIN_ADMIN={}\n  {program} cell create acme\n  {program} cell move acme\n",
+            "  export DUNLIN_ADMIN={0}\n  {program} cell create acme\n  {program} cell move acme\n\nWatch it at {0}/\n",
             started.admin
         )
     })
+}
+
+pub fn raw(text: impl AsRef<[u8]>) -> anyhow::Result<()> {
+    Ok(std::io::stdout().write_all(text.as_ref())?)
+}
+
+pub fn completions(shell: clap_complete::Shell) -> anyhow::Result<()> {
+    let mut script = Vec::new();
+    clap_complete::generate(
+        shell,
+        &mut <crate::args::Args as clap::CommandFactory>::command(),
+        "dunlin",
+        &mut script,
+    );
+    raw(script)
 }
 
 pub fn definitions(dir: Option<&Path>) -> anyhow::Result<()> {
     for (file, yaml) in dunlin_operator::crd::definitions()? {
         match dir {
             Some(dir) => std::fs::write(dir.join(file), yaml)?,
-            None => write!(std::io::stdout(), "{yaml}")?,
+            None => raw(yaml)?,
         }
     }
     Ok(())

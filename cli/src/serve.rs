@@ -81,6 +81,8 @@ pub async fn dev(args: args::Dev, format: Output) -> anyhow::Result<()> {
             lease_ttl: args.tuning.lease_ttl.into(),
             sleep_after: args.tuning.sleep_after.into(),
             copy_bytes_per_second: args.tuning.copy_bytes_per_second,
+            retention: args.tuning.retention.into(),
+            slow_statement: args.tuning.slow_statement.into(),
         },
     };
     // The system is of use even if nobody reads where it is.
@@ -111,6 +113,8 @@ pub async fn dbnode(args: args::Dbnode, cluster: Option<String>) -> anyhow::Resu
         drain_timeout: args.drain_timeout.into(),
         sleep_after: args.tuning.sleep_after.into(),
         copy_bytes_per_second: args.tuning.copy_bytes_per_second,
+        retention: args.tuning.retention.into(),
+        slow_statement: args.tuning.slow_statement.into(),
         shares_process: false,
     };
     dunlin_dbnode::run(config, args.membership.catalog().await?, stop_signal()?).await
@@ -139,7 +143,7 @@ pub async fn gateway(args: args::Gateway) -> anyhow::Result<()> {
         .await
 }
 
-pub async fn operator(args: args::Operator) -> anyhow::Result<()> {
+pub async fn operator(args: args::Operator, log_format: Output) -> anyhow::Result<()> {
     let config = dunlin_operator::Config {
         identity: args.identity,
         etcd_endpoints: args.etcd,
@@ -147,8 +151,19 @@ pub async fn operator(args: args::Operator) -> anyhow::Result<()> {
         etcd_hosts: args.issue_etcd_tls,
         image: args.image,
         image_pull_policy: args.image_pull_policy,
+        log_format: if log_format == Output::Json { "json" } else { "text" }.into(),
         prometheus_url: args.prometheus_url,
         metrics_listen: args.metrics_listen,
     };
     dunlin_operator::run(config, stop_signal()?).await
+}
+
+pub async fn ui(admin: Box<dyn dunlin_admin::Admin>, port: u16) -> anyhow::Result<()> {
+    admin.overview().await?;
+    let listener = TcpListener::bind(("127.0.0.1", port)).await;
+    let listener =
+        listener.with_context(|| format!("cannot listen on port {port}; choose another with --port"))?;
+    eprintln!("The page is at http://{}/. Ctrl-C stops it.", listener.local_addr()?);
+    let serve = dunlin_admin::ui::serve(admin.into(), listener);
+    stop_signal()?.run_until_cancelled(serve).await.unwrap_or(Ok(()))
 }

@@ -10,8 +10,8 @@ use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
 use crate::cell::{Cell, Upkeep};
-use crate::health;
 use crate::node::Node;
+use crate::{health, ownership};
 
 const TICK: Duration = Duration::from_millis(200);
 const CHECKPOINTS_IN_FLIGHT: usize = 4;
@@ -64,14 +64,18 @@ fn due(node: &Node, cell: &Cell) -> Option<bool> {
 }
 
 async fn keep_up(node: Arc<Node>, cell: Arc<Cell>, should_sleep: bool, slots: Arc<Semaphore>) {
-    let _slot = slots.acquire().await;
-    let mut result = Ok(());
+    let slot = slots.acquire().await;
+    let (pages, mut result) = (cell.pages(), Ok(()));
     // The cell is at rest only for the last step of going to sleep, which then has nothing left to write.
-    if let Some(pages) = cell.pages().filter(|pages| !should_sleep || pages.has_changes()) {
+    if let Some(pages) = pages.as_ref().filter(|pages| !should_sleep || pages.has_changes()) {
         result = pages.checkpoint().await;
     }
     if should_sleep && result.is_ok() {
         result = cell.sleep().await;
+    }
+    drop(slot);
+    if let Some(micros) = pages.and_then(|pages| pages.restorable_from_micros()) {
+        report_history(&node, &cell, micros);
     }
     let mut upkeep = cell.upkeep.lock();
     upkeep.running = false;
@@ -84,6 +88,17 @@ async fn keep_up(node: Arc<Node>, cell: Arc<Cell>, should_sleep: bool, slots: Ar
                 node.note_store_failure(&error);
             }
         }
+    }
+}
+
+/// With no retention it would change at every checkpoint, so none is reported. What fails is tried after the next one.
+fn report_history(node: &Arc<Node>, cell: &Arc<Cell>, micros: u64) {
+    let micros = Some(micros).filter(|_| !node.config.retention.is_zero());
+    if node.view.read().cells.get(&cell.name).is_some_and(|record| record.restorable_from_micros != micros) {
+        let (own_node, cell) = (node.clone(), cell.clone());
+        node.spawn(async move {
+            let _ = ownership::note(&own_node, &cell, |record| record.restorable_from_micros = micros).await;
+        });
     }
 }
 

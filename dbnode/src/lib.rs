@@ -48,6 +48,10 @@ pub struct Config {
     pub sleep_after: Duration,
     /// For cached pages, over all the moves that leave this node.
     pub copy_bytes_per_second: u64,
+    /// How far back its cells can be forked.
+    pub retention: Duration,
+    /// A statement that runs for this long is logged.
+    pub slow_statement: Duration,
     /// Other nodes run in this process, so its CPU time is not this node's.
     pub shares_process: bool,
 }
@@ -59,12 +63,18 @@ impl Config {
     pub const DEFAULT_DRAIN_TIMEOUT: Duration = Duration::from_secs(100);
     pub const DEFAULT_SLEEP_AFTER: Duration = Duration::from_secs(60);
     pub const DEFAULT_COPY_BYTES_PER_SECOND: u64 = 64 << 20;
+    pub const DEFAULT_RETENTION: Duration = Duration::from_secs(7 * 24 * 3600);
+    pub const DEFAULT_SLOW_STATEMENT: Duration = Duration::from_secs(1);
 
     fn session_bytes(&self) -> usize {
         (self.memory_bytes / 4).max(16 << 20)
     }
 
     fn budget(&self) -> Budget {
-        Budget { cache_bytes: self.memory_bytes / 2, changed_bytes: self.memory_bytes / 8 }
+        Budget {
+            cache_bytes: self.memory_bytes / 2,
+            changed_bytes: self.memory_bytes / 8,
+            retention: self.retention,
+        }
     }
 }

@@ -1,26 +1,46 @@
-//! Looking up names in the store on the master's behalf, since it cannot mount a volume.
+//! Looking up names in the store, and forking, on the master's behalf, since it cannot mount a volume.
 
+use dunlin_proto::CellName;
 use dunlin_proto::v1::names_server::Names;
-use dunlin_proto::v1::{BindRequest, Binding};
+use dunlin_proto::v1::{BindRequest, Binding, Empty, NameList};
+use dunlin_storage::{Error, Origin};
 use tonic::{Request, Response, Status};
 
 use crate::node::Service;
 
+fn parse(name: &str) -> Result<CellName, Status> {
+    name.parse().map_err(|error| Status::invalid_argument(format!("{error}")))
+}
+
+fn status(error: Error) -> Status {
+    match error {
+        Error::Refused(why) => Status::failed_precondition(why),
+        error => Status::unavailable(error.to_string()),
+    }
+}
+
 #[tonic::async_trait]
 impl Names for Service {
     async fn bind(&self, request: Request<BindRequest>) -> Result<Response<Binding>, Status> {
-        let name = request
-            .into_inner()
-            .name
-            .parse()
-            .map_err(|error| Status::invalid_argument(format!("{error}")))?;
-        let binding = self
-            .0
-            .storage
-            .store()
-            .bind(&name)
-            .await
-            .map_err(|error| Status::unavailable(error.to_string()))?;
+        let BindRequest { name, origin, may_fork } = request.into_inner();
+        let (name, storage) = (parse(&name)?, self.0.storage.clone());
+        let binding = match origin {
+            None => storage.store().bind(&name).await.map_err(status)?,
+            Some(origin) => {
+                let origin = Origin { name: parse(&origin.name)?, at_micros: origin.at_micros };
+                // A task of its own, so that a long fork is there when the caller asks again.
+                let forked =
+                    tokio::spawn(async move { storage.bind_fork(&name, &origin, may_fork).await }).await;
+                let forked = forked.map_err(|error| Status::internal(error.to_string()))?.map_err(status)?;
+                forked.ok_or_else(|| Status::permission_denied("the fork is not allowed"))?
+            }
+        };
         Ok(Response::new(Binding { cell_id: binding.cell.to_bytes(), stored_epoch: binding.stored_epoch.0 }))
+    }
+
+    async fn retained(&self, _: Request<Empty>) -> Result<Response<NameList>, Status> {
+        let is_absent = |name: &CellName| !self.0.view.read().cells.contains_key(name);
+        let names = self.0.storage.store().names(is_absent).await.map_err(status)?;
+        Ok(Response::new(NameList { names: names.iter().map(ToString::to_string).collect() }))
     }
 }

@@ -135,14 +135,18 @@ async fn open(node: &Node, cell: &Arc<Cell>) -> anyhow::Result<()> {
     crash_point::reach("open-in-background").await;
     let (phase, has_clients) = (cell.gate.read().await, cell.pages().is_some());
     if phase.admit().is_ok() {
-        cell.wake(node).await?;
+        let restorable_from = cell.wake(node).await?.restorable_from_micros();
         drop((phase, slot));
         if has_clients {
             // Their first commits matter more than the news that the cell is open.
             tokio::time::sleep(CLIENTS_FIRST / 2).await;
         }
         let damage = || cell.pages()?.damage().map(|error| error.to_string());
-        note(node, cell, |record| (record.opened, record.fault) = (true, damage())).await?;
+        let opened = |record: &mut CellRecord| {
+            (record.opened, record.fault) = (true, damage());
+            record.restorable_from_micros = restorable_from.or(record.restorable_from_micros);
+        };
+        note(node, cell, opened).await?;
     }
     Ok(())
 }

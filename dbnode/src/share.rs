@@ -28,6 +28,7 @@ const NODE_SLOTS: usize = 160;
 /// What a node has to give.
 pub(crate) struct Commons {
     pub memory: Arc<Memory>,
+    pub slow_statement: Duration,
     lane_count: usize,
     lanes: Arc<Semaphore>,
     /// For a cell's first statement, and for its further ones, so that a few cells cannot take them all.
@@ -38,7 +39,7 @@ pub(crate) struct Commons {
 
 /// An awake cell's part.
 pub(crate) struct Share {
-    commons: Arc<Commons>,
+    pub commons: Arc<Commons>,
     pub memory: Arc<Memory>,
     limits: Mutex<Limits>,
     /// Where statements wait, in order, while the cell is over its quantum or its CPU limit.
@@ -65,6 +66,7 @@ impl Commons {
         let lane_count = spare_cores.max(tokio::runtime::Handle::current().metrics().num_workers());
         Arc::new(Self {
             memory: Memory::of_node(config.session_bytes()),
+            slow_statement: config.slow_statement,
             lane_count,
             lanes: Semaphore::new(lane_count).into(),
             slots: [(); 2].map(|()| Semaphore::new(NODE_SLOTS)),

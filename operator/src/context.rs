@@ -66,12 +66,16 @@ pub(crate) fn cluster_of(cell: &TenantCell) -> ObjectRef<Cluster> {
 
 /// The cell's name in its cluster's catalog, which is also its database name.
 pub(crate) fn catalog_name(cell: &TenantCell) -> Result<CellName, Trouble> {
-    let name = match cell.namespace() {
-        Some(namespace) if cluster_of(cell).namespace.as_ref() != Some(&namespace) => {
-            format!("{}.{namespace}", cell.name_any())
-        }
-        _ => cell.name_any(),
-    };
+    name_in_cluster(&cell.name_any(), &cell.namespace().unwrap_or_default(), &cluster_of(cell))
+}
+
+pub(crate) fn name_in_cluster(
+    name: &str,
+    namespace: &str,
+    cluster: &ObjectRef<Cluster>,
+) -> Result<CellName, Trouble> {
+    let is_at_home = cluster.namespace.as_deref() == Some(namespace);
+    let name = if is_at_home { name.to_owned() } else { format!("{name}.{namespace}") };
     name.parse().map_err(|error| Trouble::new("InvalidSpec", error))
 }
 

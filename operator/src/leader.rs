@@ -1,17 +1,12 @@
 //! The process: stand by, lead, and stand by again if the lease is lost.
 
-use std::net::SocketAddr;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use anyhow::Context as _;
-use axum::extract::{ConnectInfo, Path, State};
-use axum::http::StatusCode;
-use axum::routing::get;
 use dunlin_catalog::Backend;
 use dunlin_tls::Credentials;
 use futures::future::LocalBoxFuture;
-use prometheus::{IntGauge, Registry, TextEncoder};
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
@@ -33,23 +28,11 @@ pub fn run(config: Config, stop: CancellationToken) -> LocalBoxFuture<'static, a
 
 async fn run_terms(config: Config, stop: CancellationToken) -> anyhow::Result<()> {
     let client = kube::Client::try_default().await.context("cannot find the Kubernetes API")?;
-    let leading = IntGauge::new("dunlin_operator_leader", "1 if this replica leads.")?;
-    let registry = Registry::new();
-    registry.register(Box::new(leading.clone()))?;
-    let scrape = move || {
-        std::future::ready(TextEncoder::new().encode_to_string(&registry.gather()).unwrap_or_default())
-    };
     let term = Term::default();
-    let routes = axum::Router::new()
-        .route("/plans/{uid}", get(plan).with_state(term.clone()))
-        .route("/healthz", get(async || ()))
-        .route("/metrics", get(scrape));
     let listener = TcpListener::bind(config.metrics_listen)
         .await
         .with_context(|| format!("cannot listen on {}", config.metrics_listen))?;
-    let _server = AbortOnDropHandle::new(tokio::spawn(
-        axum::serve(listener, routes.into_make_service_with_connect_info::<SocketAddr>()).into_future(),
-    ));
+    let _server = AbortOnDropHandle::new(tokio::spawn(crate::server::serve(listener, term.clone())));
 
     let Some(etcd_tls) = stop.run_until_cancelled(etcd_credentials(&client, &config)).await else {
         return Ok(());
@@ -70,7 +53,6 @@ async fn run_terms(config: Config, stop: CancellationToken) -> anyhow::Result<()
             let lead = async {
                 let fenced = backend.campaign("operator", &config.identity, &lease).await?;
                 tracing::info!("leading");
-                leading.set(1);
                 controllers::run(client.clone(), fenced, etcd_tls.clone(), config.clone(), &term).await
             };
             let result = tokio::select! {
@@ -78,7 +60,6 @@ async fn run_terms(config: Config, stop: CancellationToken) -> anyhow::Result<()
                 () = lease.lost() => Err(anyhow::anyhow!("the lease has ended")),
                 () = stop.cancelled() => Ok(()),
             };
-            leading.set(0);
             lease.revoke().await;
             result
         };
@@ -99,19 +80,4 @@ async fn etcd_credentials(client: &kube::Client, config: &Config) -> Option<Cred
         }
         tokio::time::sleep(RETRY).await;
     }
-}
-
-/// Only by loopback, which takes a port-forward, and so Kubernetes' own permission.
-async fn plan(
-    State(term): State<Term>,
-    ConnectInfo(peer): ConnectInfo<SocketAddr>,
-    Path(uid): Path<String>,
-) -> Result<axum::Json<dunlin_master::plan::Explanation>, StatusCode> {
-    if !peer.ip().to_canonical().is_loopback() {
-        return Err(StatusCode::FORBIDDEN);
-    }
-    let context =
-        term.lock().upgrade().filter(|context| !context.term.is_cancelled()).ok_or(StatusCode::NOT_FOUND)?;
-    let steering = context.steerings.lock().get(&uid).cloned().ok_or(StatusCode::NOT_FOUND)?;
-    Ok(axum::Json(steering.explain(context)))
 }

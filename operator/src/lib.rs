@@ -11,6 +11,7 @@ mod leader;
 mod limits;
 mod quantity;
 mod secret;
+mod server;
 mod status;
 mod steering;
 pub mod workloads;
@@ -30,6 +31,8 @@ pub struct Config {
     /// For nodes and gateways.
     pub image: String,
     pub image_pull_policy: String,
+    /// `text` or `json`, for nodes and gateways.
+    pub log_format: String,
     /// For Clusters that name none.
     pub prometheus_url: Option<String>,
     pub metrics_listen: std::net::SocketAddr,

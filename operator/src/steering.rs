@@ -27,7 +27,7 @@ const CANCEL_CHECK_INTERVAL: Duration = Duration::from_millis(250);
 pub(crate) struct Steering {
     pub catalog: Catalog,
     pub view: View,
-    master: dunlin_master::Master,
+    pub master: dunlin_master::Master,
     /// As last seen, so that failover goes on while the Kubernetes API is away.
     pub cluster: Mutex<Arc<Cluster>>,
     /// The autoscaler's choice.
@@ -92,7 +92,7 @@ impl Steering {
 
     pub fn policy(&self) -> Policy {
         let spec = self.cluster.lock().spec.clone();
-        // The CRD's pattern admits nothing that does not parse.
+        // The CRD's rule admits nothing that does not parse.
         let duration = |text: &str| humantime::parse_duration(text).unwrap_or(Duration::MAX);
         let mut scaled_to = self.scaled_to.lock();
         let nodes = spec.autoscaling.as_ref().map_or(spec.nodes, |bounds| {

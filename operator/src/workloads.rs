@@ -96,8 +96,12 @@ pub(crate) fn build(cluster: &Cluster, config: &Config, nodes: usize) -> Result<
                 cluster,
                 &gateway,
                 GATEWAY,
-                json!({"selector": labels(cluster, GATEWAY), "ports": [port("postgres", POSTGRES_PORT), port("libsql", HTTP_PORT)]}),
-            )?,
+                json!({"type": cluster.spec.service.kind, "selector": labels(cluster, GATEWAY), "ports": [port("postgres", POSTGRES_PORT), port("libsql", HTTP_PORT)]}),
+            )
+            .map(|mut service: Service| {
+                *service.annotations_mut() = cluster.spec.service.annotations.clone();
+                service
+            })?,
         ],
         budgets: [
             object(cluster, &headless, NODE, budget(NODE))?,
@@ -161,6 +165,8 @@ fn node_pod(cluster: &Cluster, config: &Config) -> Result<Value, String> {
         ("store-region", storage.region.clone()),
         ("cpu-cores", Some(cores.to_string())),
         ("memory-bytes", Some(memory_bytes.to_string())),
+        ("retention", cluster.spec.retention.clone()),
+        ("slow-statement", cluster.spec.slow_statement_time.clone()),
         ("max-cells", cluster.spec.max_cells_per_node.map(|most| most.to_string())),
     ];
     let flags = flags.into_iter().filter_map(|(flag, value)| Some(format!("--{flag}={}", value?)));
@@ -200,7 +206,11 @@ fn gateway_pod(cluster: &Cluster, config: &Config) -> Value {
     flags.extend(tls.allow_plaintext.then(|| "--allow-plaintext".into()));
     let mut container =
         container(cluster, config, GATEWAY, &[("postgres", POSTGRES_PORT), ("libsql", HTTP_PORT)], flags);
-    container["resources"] = json!({"requests": {"cpu": "100m", "memory": "64Mi"}});
+    container["resources"] = cluster
+        .spec
+        .gateway_resources
+        .as_ref()
+        .map_or(json!({"requests": {"cpu": "100m", "memory": "64Mi"}}), |own| json!(own));
     // New connections keep coming until every kube-proxy has heard that the pod is going.
     container["lifecycle"] = json!({"preStop": {"sleep": {"seconds": 3}}});
     let mut pod = pod(cluster, config, GATEWAY, container);
@@ -238,6 +248,7 @@ fn container(
     let common = [
         component.to_owned(),
         etcd_flag(config),
+        format!("--log-format={}", config.log_format),
         format!("--catalog={}", cluster.uid().unwrap_or_default()),
         format!("--metrics-listen=0.0.0.0:{METRICS_PORT}"),
     ];
@@ -259,14 +270,34 @@ fn container(
     })
 }
 
+fn spread(cluster: &Cluster, component: &str) -> Vec<Value> {
+    let mut rules: Vec<Value> =
+        cluster.spec.pods.topology_spread_constraints.iter().map(|rule| json!(rule)).collect();
+    if rules.is_empty() {
+        rules.push(json!({"topologyKey": "kubernetes.io/hostname", "maxSkew": 1, "whenUnsatisfiable": "ScheduleAnyway"}));
+    }
+    for rule in rules.iter_mut().filter(|rule| rule["labelSelector"].is_null()) {
+        rule["labelSelector"] = json!({"matchLabels": labels(cluster, component)});
+    }
+    rules
+}
+
 fn pod(cluster: &Cluster, config: &Config, component: &str, container: Value) -> Value {
+    let pods = &cluster.spec.pods;
+    let all_labels: BTreeMap<_, _> =
+        pods.labels.clone().into_iter().chain(labels(cluster, component)).collect();
+    let scraping = [
+        ("prometheus.io/scrape".to_owned(), "true".to_owned()),
+        ("prometheus.io/port".to_owned(), METRICS_PORT.to_string()),
+    ];
+    let annotations: BTreeMap<_, _> = scraping.into_iter().chain(pods.annotations.clone()).collect();
     let mut pod = json!({
-        "metadata": {
-            "labels": labels(cluster, component),
-            "annotations": {"prometheus.io/scrape": "true", "prometheus.io/port": METRICS_PORT.to_string()},
-        },
+        "metadata": {"labels": all_labels, "annotations": annotations},
         "spec": {
             "containers": [container],
+            "nodeSelector": pods.node_selector,
+            "tolerations": pods.tolerations,
+            "imagePullSecrets": pods.image_pull_secrets.iter().map(|name| json!({"name": name})).collect::<Vec<_>>(),
             "automountServiceAccountToken": false,
             "enableServiceLinks": false,
             "securityContext": {
@@ -277,12 +308,7 @@ fn pod(cluster: &Cluster, config: &Config, component: &str, container: Value) ->
                 "fsGroupChangePolicy": "OnRootMismatch",
                 "seccompProfile": {"type": "RuntimeDefault"},
             },
-            "topologySpreadConstraints": [{
-                "topologyKey": "kubernetes.io/hostname",
-                "maxSkew": 1,
-                "whenUnsatisfiable": "ScheduleAnyway",
-                "labelSelector": {"matchLabels": labels(cluster, component)},
-            }],
+            "topologySpreadConstraints": spread(cluster, component),
         },
     });
     for name in [certificates::INTERNAL]
@@ -307,6 +333,7 @@ mod tests {
             etcd_hosts: Vec::new(),
             image: String::new(),
             image_pull_policy: String::new(),
+            log_format: String::new(),
             prometheus_url: None,
             metrics_listen: ([127, 0, 0, 1], 0).into(),
         };

@@ -67,13 +67,50 @@ labels:
 {{- .Values.prometheus.url | default (printf "http://%s-prometheus.%s.svc:9090" (include "dunlin.name" .) .Release.Namespace) -}}
 {{- end -}}
 
-{{/* These two meet the `restricted` Pod Security level. */}}
-{{- define "dunlin.podSecurity" -}}
-runAsNonRoot: true
-runAsUser: 65532
-runAsGroup: 65532
-fsGroup: 65532
-seccompProfile: {type: RuntimeDefault}
+{{/* With the next, this meets the `restricted` Pod Security level. */}}
+{{- define "dunlin.podSettings" -}}
+securityContext:
+  runAsNonRoot: true
+  runAsUser: 65532
+  runAsGroup: 65532
+  fsGroup: 65532
+  seccompProfile: {type: RuntimeDefault}
+{{- with .Values.nodeSelector }}
+nodeSelector: {{ toJson . }}
+{{- end }}
+{{- with .Values.tolerations }}
+tolerations: {{ toJson . }}
+{{- end }}
+{{- with .Values.image.pullSecrets }}
+imagePullSecrets:
+  {{- range . }}
+  - name: {{ . }}
+  {{- end }}
+{{- end }}
+{{- end -}}
+
+{{/* These two take a list: the root context, and a component. */}}
+{{- define "dunlin.spread" -}}
+topologySpreadConstraints:
+  - topologyKey: kubernetes.io/hostname
+    maxSkew: 1
+    whenUnsatisfiable: ScheduleAnyway
+    labelSelector:
+      matchLabels:
+        {{- include "dunlin.selector" . | nindent 8 }}
+{{- end -}}
+
+{{- define "dunlin.budget" -}}
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata:
+  {{- include "dunlin.metadata" . | nindent 2 }}
+spec:
+  maxUnavailable: 1
+  unhealthyPodEvictionPolicy: AlwaysAllow
+  selector:
+    matchLabels:
+      {{- include "dunlin.selector" . | nindent 6 }}
 {{- end -}}
 
 {{- define "dunlin.containerSecurity" -}}

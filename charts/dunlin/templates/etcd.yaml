@@ -29,6 +29,8 @@ spec:
   ports:
     - {name: peer, port: 2380}
 ---
+{{ include "dunlin.budget" $etcd }}
+---
 apiVersion: apps/v1
 kind: StatefulSet
 metadata:
@@ -47,15 +49,8 @@ spec:
     spec:
       automountServiceAccountToken: false
       enableServiceLinks: false
-      securityContext:
-        {{- include "dunlin.podSecurity" . | nindent 8 }}
-      topologySpreadConstraints:
-        - topologyKey: kubernetes.io/hostname
-          maxSkew: 1
-          whenUnsatisfiable: ScheduleAnyway
-          labelSelector:
-            matchLabels:
-              {{- include "dunlin.selector" $etcd | nindent 14 }}
+      {{- include "dunlin.podSettings" . | nindent 6 }}
+      {{- include "dunlin.spread" $etcd | nindent 6 }}
       containers:
         - name: etcd
           image: {{ .Values.etcd.image }}

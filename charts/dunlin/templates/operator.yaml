@@ -8,10 +8,13 @@
 - {apiGroups: [policy], resources: [poddisruptionbudgets], verbs: [get, list, watch, create, patch]}
 - {apiGroups: [""], resources: [services, secrets], verbs: [get, list, watch, create, patch]}
 - {apiGroups: [""], resources: [pods], verbs: [list, watch, delete]}
+- {apiGroups: [""], resources: [configmaps], verbs: [get]}
 - {apiGroups: [events.k8s.io], resources: [events], verbs: [create, patch]}
 {{- end }}
 {{- $operator := list . "operator" -}}
 {{ include "dunlin.access" (list . (include "dunlin.operatorRules" .) "operator") }}
+---
+{{ include "dunlin.budget" $operator }}
 ---
 apiVersion: apps/v1
 kind: Deployment
@@ -29,8 +32,8 @@ spec:
       annotations: {prometheus.io/scrape: "true", prometheus.io/port: "9400"}
     spec:
       serviceAccountName: {{ include "dunlin.name" . }}-operator
-      securityContext:
-        {{- include "dunlin.podSecurity" . | nindent 8 }}
+      {{- include "dunlin.podSettings" . | nindent 6 }}
+      {{- include "dunlin.spread" $operator | nindent 6 }}
       containers:
         - name: operator
           image: {{ include "dunlin.image" . }}
@@ -40,9 +43,12 @@ spec:
             - --etcd={{ include "dunlin.etcdEndpoints" . }}
             {{- include "dunlin.etcdTlsFlags" . | nindent 12 }}
             - --prometheus-url={{ include "dunlin.prometheusUrl" . }}
-            - --image={{ include "dunlin.image" . }}
+            - --log-format={{ .Values.logFormat }}
+            - --image=$(IMAGE)
             - --image-pull-policy={{ .Values.image.pullPolicy }}
             - --metrics-listen=0.0.0.0:9400
+          env:
+            - {name: IMAGE, value: {{ include "dunlin.image" . | quote }}}
           ports:
             - {name: metrics, containerPort: 9400}
           readinessProbe: {httpGet: {path: /healthz, port: metrics}, periodSeconds: 2, timeoutSeconds: 5}
@@ -51,3 +57,8 @@ spec:
             {{- toYaml .Values.operator.resources | nindent 12 }}
           securityContext:
             {{- include "dunlin.containerSecurity" . | nindent 12 }}
+          volumeMounts:
+            - {name: scratch, mountPath: /tmp}
+      volumes:
+        # For the init scripts of new cells.
+        - {name: scratch, emptyDir: {}}

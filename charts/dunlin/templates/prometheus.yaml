@@ -1,6 +1,7 @@
 {{- define "dunlin.prometheusConfig" -}}
 global:
   scrape_interval: {{ .Values.prometheus.scrapeInterval }}
+rule_files: [alerts.yaml]
 scrape_configs:
   - job_name: dunlin
     kubernetes_sd_configs:
@@ -24,6 +25,8 @@ metadata:
 data:
   prometheus.yml: |
     {{- include "dunlin.prometheusConfig" . | nindent 4 }}
+  alerts.yaml: |
+    {{- .Files.Get "monitoring/alerts.yaml" | nindent 4 }}
 ---
 apiVersion: v1
 kind: Service
@@ -48,11 +51,10 @@ spec:
       labels:
         {{- include "dunlin.selector" $prometheus | nindent 8 }}
       annotations:
-        checksum/config: {{ include "dunlin.prometheusConfig" . | sha256sum }}
+        checksum/config: {{ print (include "dunlin.prometheusConfig" .) (.Files.Get "monitoring/alerts.yaml") | sha256sum }}
     spec:
       serviceAccountName: {{ $name }}
-      securityContext:
-        {{- include "dunlin.podSecurity" . | nindent 8 }}
+      {{- include "dunlin.podSettings" . | nindent 6 }}
       containers:
         - name: prometheus
           image: {{ .Values.prometheus.image }}

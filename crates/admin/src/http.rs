@@ -6,7 +6,7 @@ use anyhow::{Context, bail};
 use dunlin_proto::CellName;
 use reqwest::{Method, RequestBuilder, Response, StatusCode};
 
-use crate::{Admin, CellInfo, MoveRequest, MoveStatus, Status};
+use crate::{Admin, CellInfo, ForkRequest, MoveRequest, MoveStatus, Overview, Status};
 
 pub struct Http {
     client: reqwest::Client,
@@ -67,8 +67,17 @@ impl Admin for Http {
         }
     }
 
-    async fn request_cell(&self, name: &CellName) -> anyhow::Result<()> {
-        self.send(self.request(Method::POST, &format!("cells/{name}"))).await.map(drop)
+    async fn overview(&self) -> anyhow::Result<Overview> {
+        Ok(self.send(self.request(Method::GET, "overview")).await?.json().await?)
+    }
+
+    async fn retained(&self) -> anyhow::Result<Vec<CellName>> {
+        Ok(self.send(self.request(Method::GET, "retained")).await?.json().await?)
+    }
+
+    async fn request_cell(&self, name: &CellName, fork: Option<&ForkRequest>) -> anyhow::Result<()> {
+        let request = self.request(Method::POST, &format!("cells/{name}"));
+        self.send(fork.into_iter().fold(request, RequestBuilder::json)).await.map(drop)
     }
 
     async fn request_deletion(&self, name: &CellName, purge: bool) -> anyhow::Result<()> {

@@ -2,7 +2,7 @@
 
 use anyhow::{Context, bail};
 use dunlin_operator::crd::{
-    CellMigration, CellMigrationSpec, Cluster, ClusterRef, TenantCell, TenantCellSpec,
+    CellMigration, CellMigrationSpec, Cluster, ClusterRef, Source, TenantCell, TenantCellSpec,
 };
 use dunlin_operator::workloads::{self, DRAIN_ANNOTATION, GATEWAY, METRICS_PORT, NODE, POSTGRES_PORT};
 use dunlin_proto::CellName;
@@ -14,9 +14,11 @@ use serde_json::json;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio_postgres::config::SslMode;
 
-use crate::{Admin, CellInfo, MovePhase, MoveRequest, MoveStatus, NodeInfo, NodeState, Status};
+use crate::{
+    Admin, CellInfo, ForkRequest, MovePhase, MoveRequest, MoveStatus, NodeInfo, NodeState, Overview, Status,
+};
 
-const PLAN_PATIENCE: std::time::Duration = std::time::Duration::from_secs(30);
+const ANSWER_PATIENCE: std::time::Duration = std::time::Duration::from_secs(30);
 
 pub struct Kubernetes {
     client: Client,
@@ -32,13 +34,15 @@ fn is_ready(pod: &Pod) -> bool {
 
 fn describe(cell: &TenantCell) -> anyhow::Result<CellInfo> {
     let status = cell.status.clone().unwrap_or_default();
-    let message =
-        status.conditions.into_iter().map(|condition| condition.message).find(|message| !message.is_empty());
+    let trouble = status.conditions.into_iter().find(|condition| !condition.message.is_empty());
+    let (reason, message) = trouble.map(|condition| (condition.reason, condition.message)).unzip();
     Ok(CellInfo {
         name: cell.name_any().parse()?,
         phase: status.phase,
         node: status.node,
         message,
+        reason,
+        restorable_from: status.restorable_from,
         uri: None,
         libsql_url: None,
         auth_token: None,
@@ -56,6 +60,34 @@ impl Kubernetes {
 
     fn api<K: Resource<DynamicType = (), Scope = NamespaceResourceScope>>(&self) -> Api<K> {
         Api::namespaced(self.client.clone(), &self.namespace)
+    }
+
+    /// The operator that leads answers only through a port-forward.
+    async fn ask_leader<T: serde::de::DeserializeOwned>(&self, question: &str) -> anyhow::Result<T> {
+        let request = format!(
+            "GET /clusters/{}/{question} HTTP/1.0\r\n\r\n",
+            self.cluster().await?.uid().unwrap_or_default()
+        );
+        let operators = ListParams::default()
+            .labels("app.kubernetes.io/name=dunlin,app.kubernetes.io/component=operator");
+        for pod in
+            Api::<Pod>::all(self.client.clone()).list(&operators).await?.iter().filter(|pod| is_ready(pod))
+        {
+            let pods = Api::<Pod>::namespaced(self.client.clone(), &pod.namespace().unwrap_or_default());
+            let mut forward = pods.portforward(&pod.name_any(), &[METRICS_PORT]).await?;
+            let (mut stream, mut answer) =
+                (forward.take_stream(METRICS_PORT).context("the port-forward has no stream")?, String::new());
+            stream.write_all(request.as_bytes()).await?;
+            tokio::time::timeout(ANSWER_PATIENCE, stream.read_to_string(&mut answer))
+                .await
+                .context("the operator did not answer")??;
+            match (answer.split(' ').nth(1), answer.split_once("\r\n\r\n")) {
+                (Some("200"), Some((_, body))) => return Ok(serde_json::from_str(body)?),
+                (Some("502"), Some((_, why))) => bail!("{why}"),
+                _ => {}
+            }
+        }
+        bail!("no operator is steering this Cluster; read the operator's log")
     }
 
     async fn cluster(&self) -> anyhow::Result<Cluster> {
@@ -123,30 +155,16 @@ impl Admin for Kubernetes {
         Ok(Status { catalog: cluster.uid().unwrap_or_default(), nodes: pods.iter().map(node).collect() })
     }
 
-    /// Only the leader knows the load's history, and it answers only through a port-forward.
     async fn plan(&self) -> anyhow::Result<crate::Explanation> {
-        let request =
-            format!("GET /plans/{} HTTP/1.0\r\n\r\n", self.cluster().await?.uid().unwrap_or_default());
-        let operators = ListParams::default()
-            .labels("app.kubernetes.io/name=dunlin,app.kubernetes.io/component=operator");
-        for pod in
-            Api::<Pod>::all(self.client.clone()).list(&operators).await?.iter().filter(|pod| is_ready(pod))
-        {
-            let pods = Api::<Pod>::namespaced(self.client.clone(), &pod.namespace().unwrap_or_default());
-            let mut forward = pods.portforward(&pod.name_any(), &[METRICS_PORT]).await?;
-            let (mut stream, mut answer) =
-                (forward.take_stream(METRICS_PORT).context("the port-forward has no stream")?, String::new());
-            stream.write_all(request.as_bytes()).await?;
-            tokio::time::timeout(PLAN_PATIENCE, stream.read_to_string(&mut answer))
-                .await
-                .context("the operator did not answer")??;
-            if let Some((_, body)) =
-                answer.split_once("\r\n\r\n").filter(|_| answer.split(' ').nth(1) == Some("200"))
-            {
-                return Ok(serde_json::from_str(body)?);
-            }
-        }
-        bail!("no operator is steering this Cluster")
+        self.ask_leader("plan").await
+    }
+
+    async fn overview(&self) -> anyhow::Result<Overview> {
+        self.ask_leader("overview").await
+    }
+
+    async fn retained(&self) -> anyhow::Result<Vec<CellName>> {
+        self.ask_leader("retained").await
     }
 
     async fn cells(&self) -> anyhow::Result<Vec<CellInfo>> {
@@ -174,10 +192,17 @@ impl Admin for Kubernetes {
         Ok(Some(info))
     }
 
-    async fn request_cell(&self, name: &CellName) -> anyhow::Result<()> {
+    async fn request_cell(&self, name: &CellName, fork: Option<&ForkRequest>) -> anyhow::Result<()> {
         let cluster_ref = ClusterRef { name: self.cluster().await?.name_any(), namespace: None };
+        if let (cell, Some(namespace)) = name.parts() {
+            bail!("that cell belongs to namespace {namespace}; apply a TenantCell named {cell} there");
+        }
+        let from = fork.map(|ForkRequest { from, at }| {
+            let (cell, namespace) = from.parts();
+            Source { cell: cell.to_owned(), namespace: namespace.map(str::to_owned), at: at.clone() }
+        });
         let cell =
-            TenantCell::new(name.as_str(), TenantCellSpec { cluster_ref, ..TenantCellSpec::default() });
+            TenantCell::new(name.as_str(), TenantCellSpec { cluster_ref, from, ..TenantCellSpec::default() });
         match self.api().create(&PostParams::default(), &cell).await {
             Err(kube::Error::Api(refusal)) => bail!(refusal.message),
             result => Ok(result.map(drop)?),

@@ -3,13 +3,19 @@
 //! [`Admin`] is the common interface. Its types are also the JSON of the admin API and of `-o json`.
 
 mod http;
+mod installation;
 mod kubernetes;
+pub mod ui;
 mod waits;
 
+pub use dunlin_master::overview::Overview;
 pub use dunlin_master::plan::Explanation;
-pub use dunlin_operator::crd::{CellMigrationStatus as MoveStatus, CellPhase, MovePhase, MoveStrategy};
+pub use dunlin_operator::crd::{
+    CellMigrationStatus as MoveStatus, CellPhase, MovePhase, MoveStrategy, time_text,
+};
 use dunlin_proto::CellName;
 pub use http::Http;
+pub use installation::check_installation;
 pub use kubernetes::Kubernetes;
 use serde::{Deserialize, Serialize};
 
@@ -22,6 +28,12 @@ pub struct CellInfo {
     /// Why the cell is not ready.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub message: Option<String>,
+    /// The same in a word, as in the TenantCell's `Ready` condition.
+    #[serde(skip)]
+    pub reason: Option<String>,
+    /// The earliest time as of which it can be forked.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub restorable_from: Option<String>,
     /// With the password, so only where one cell is asked for.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub uri: Option<String>,
@@ -75,6 +87,14 @@ pub struct MoveRequest {
     pub strategy: MoveStrategy,
 }
 
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ForkRequest {
+    pub from: CellName,
+    /// In RFC 3339. Default: now.
+    pub at: Option<String>,
+}
+
 /// Each call only asks. The methods on `dyn Admin` also wait for the result.
 #[async_trait::async_trait]
 pub trait Admin: Send + Sync {
@@ -82,7 +102,10 @@ pub trait Admin: Send + Sync {
     async fn plan(&self) -> anyhow::Result<Explanation>;
     async fn cells(&self) -> anyhow::Result<Vec<CellInfo>>;
     async fn find_cell(&self, name: &CellName) -> anyhow::Result<Option<CellInfo>>;
-    async fn request_cell(&self, name: &CellName) -> anyhow::Result<()>;
+    async fn overview(&self) -> anyhow::Result<Overview>;
+    /// The names that have data in the store, and no cell.
+    async fn retained(&self) -> anyhow::Result<Vec<CellName>>;
+    async fn request_cell(&self, name: &CellName, fork: Option<&ForkRequest>) -> anyhow::Result<()>;
     async fn request_deletion(&self, name: &CellName, purge: bool) -> anyhow::Result<()>;
     /// Returns the move's id.
     async fn request_move(&self, name: &CellName, request: &MoveRequest) -> anyhow::Result<String>;

@@ -6,7 +6,7 @@ use anyhow::{Context, bail, ensure};
 use dunlin_proto::CellName;
 use tokio::time::Instant;
 
-use crate::{Admin, CellInfo, CellPhase, MovePhase, MoveStatus, NodeState};
+use crate::{Admin, CellInfo, CellPhase, ForkRequest, MovePhase, MoveStatus, NodeState};
 
 const CELL_PATIENCE: Duration = Duration::from_secs(120);
 /// Above the nodes' own limit on waiting for a hand-over.
@@ -15,17 +15,17 @@ const FIRST_POLL: Duration = Duration::from_millis(2);
 const LAST_POLL: Duration = Duration::from_millis(200);
 
 /// Paces a polling loop, quickly at first.
-struct Poll {
+pub(crate) struct Poll {
     started: Instant,
     patience: Duration,
 }
 
 impl Poll {
-    fn new(patience: Duration) -> Self {
+    pub fn new(patience: Duration) -> Self {
         Self { started: Instant::now(), patience }
     }
 
-    async fn again(&self, waiting_for: impl std::fmt::Display) -> anyhow::Result<()> {
+    pub async fn again(&self, waiting_for: impl std::fmt::Display) -> anyhow::Result<()> {
         ensure!(self.started.elapsed() < self.patience, "gave up after {:?}: {waiting_for}", self.patience);
         tokio::time::sleep((self.started.elapsed() / 8).clamp(FIRST_POLL, LAST_POLL)).await;
         Ok(())
@@ -39,18 +39,32 @@ impl dyn Admin {
             .with_context(|| format!("there is no cell named {name}; see `dunlin cell list`"))
     }
 
-    pub async fn create_cell(&self, name: &CellName) -> anyhow::Result<CellInfo> {
-        self.request_cell(name).await?;
+    pub async fn create_cell(&self, name: &CellName, fork: Option<&ForkRequest>) -> anyhow::Result<CellInfo> {
+        self.request_cell(name, fork).await?;
         let poll = Poll::new(CELL_PATIENCE);
         loop {
             match self.cell(name).await? {
                 cell if cell.phase == CellPhase::Ready => return Ok(cell),
+                CellInfo { reason: Some(reason), message: Some(why), .. }
+                    if reason == "CannotFork" || reason == "ForkNotAllowed" =>
+                {
+                    self.delete_cell(name, false).await?;
+                    bail!(why)
+                }
                 cell => poll.again(cell.message.as_deref().unwrap_or("the cell is not ready")).await?,
             }
         }
     }
 
     pub async fn delete_cell(&self, name: &CellName, purge: bool) -> anyhow::Result<()> {
+        // Retained data is purged by a node, like any other, so it is made a cell first.
+        if purge && self.find_cell(name).await?.is_none() && self.retained().await?.contains(name) {
+            self.request_cell(name, None).await?;
+            let poll = Poll::new(CELL_PATIENCE);
+            while let CellInfo { node: None, message, .. } = self.cell(name).await? {
+                poll.again(message.as_deref().unwrap_or("no node has taken the cell")).await?;
+            }
+        }
         self.cell(name).await?;
         self.request_deletion(name, purge).await?;
         let poll = Poll::new(CELL_PATIENCE);

@@ -115,7 +115,8 @@ impl Subject {
 
     /// Returns how long the cell took to be ready.
     async fn create(&self, number: usize) -> anyhow::Result<(f64, Client)> {
-        let (millis, cell) = timed(self.admin.create_cell(&format!("tenant-{number}").parse()?)).await?;
+        let (millis, cell) =
+            timed(self.admin.create_cell(&format!("tenant-{number}").parse()?, None)).await?;
         Ok((millis, filled(&cell.uri.context("the cell has no URI")?).await?))
     }
 

@@ -7,7 +7,11 @@ use anyhow::Context;
 fn kilobytes(process: u64, file: &str, label: &str) -> anyhow::Result<f64> {
     let text = std::fs::read_to_string(format!("/proc/{process}/{file}"))?;
     let line = text.lines().find_map(|line| line.strip_prefix(label));
-    Ok(line.with_context(|| format!("the kernel reports no {label}"))?.trim_end_matches("kB").trim().parse()?)
+    Ok(line
+        .with_context(|| format!("the kernel reports no {label}"))?
+        .trim_end_matches("kB")
+        .trim()
+        .parse()?)
 }
 
 /// Memory that belongs to this process alone.

@@ -8,6 +8,7 @@ mod density;
 mod elastic;
 mod failover;
 mod footprint;
+mod fork;
 mod hand_over;
 mod neighbours;
 pub mod oltp;
@@ -24,6 +25,7 @@ use std::path::PathBuf;
 pub use density::{DensityReport, density};
 pub use elastic::{ElasticReport, elastic};
 pub use failover::{FailoverReport, failover};
+pub use fork::{ForkReport, fork};
 pub use neighbours::{NeighboursReport, neighbours};
 pub use report::Report;
 

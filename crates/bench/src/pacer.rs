@@ -22,7 +22,8 @@ impl Pacer {
         // A thread, because Tokio's timers would add up to a millisecond to every latency.
         std::thread::spawn(move || {
             let began = SystemTime::now();
-            let offsets = (0..).map(|number| Duration::from_secs(number) / rate).take_while(|offset| *offset < length);
+            let offsets =
+                (0..).map(|number| Duration::from_secs(number) / rate).take_while(|offset| *offset < length);
             for (offset, queue) in offsets.zip(queues.iter().cycle()) {
                 std::thread::sleep((began + offset).duration_since(SystemTime::now()).unwrap_or_default());
                 if watched.strong_count() == 0 || queue.blocking_send(began + offset).is_err() {

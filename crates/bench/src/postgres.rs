@@ -39,8 +39,9 @@ fn uri(port: u16, database: &str) -> String {
     format!("postgresql://bench@127.0.0.1:{port}/{database}")
 }
 
-/// PostgreSQL and PgBouncer refuse to run as root. Debian keeps the server's programs off the PATH.
-fn program(name: &str, dir: &TempDir) -> Command {
+/// PostgreSQL and PgBouncer refuse to run as root. Debian keeps the server's programs off the PATH, or
+/// behind a slow wrapper.
+pub(crate) fn program(name: &str, dir: &TempDir) -> Command {
     let versions = std::fs::read_dir("/usr/lib/postgresql").into_iter().flatten().flatten();
     let debian =
         versions.map(|version| version.path().join("bin").join(name)).filter(|path| path.exists()).max();

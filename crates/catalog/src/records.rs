@@ -66,6 +66,9 @@ pub struct CellRecord {
     pub opened: bool,
     /// Why the owner cannot open the cell, or what it has found damaged.
     pub fault: Option<String>,
+    /// The earliest time as of which it can be forked, since 1970.
+    #[serde(default)]
+    pub restorable_from_micros: Option<u64>,
     /// The last version of each living node that has handed the cell over. A recovery waits for that
     /// node's log to reach it, because its clients may yet be told that it committed.
     pub released: Vec<(Incarnation, Version)>,
@@ -91,6 +94,7 @@ impl CellRecord {
             arrived_by: None,
             opened: false,
             fault: None,
+            restorable_from_micros: None,
             released: Vec::new(),
             moving: None,
             last_move: None,

@@ -3,12 +3,11 @@
 use std::sync::Arc;
 
 use axum::Json;
-use axum::extract::{Path, Query, Request, State};
-use axum::http::{StatusCode, header};
-use axum::middleware::Next;
-use axum::response::{IntoResponse, Response};
+use axum::extract::{Path, Query, State};
+use axum::http::StatusCode;
 use axum::routing::{get, post, put};
-use dunlin_admin::{CellInfo, MoveRequest, MoveStatus, NodeInfo, NodeState, Status};
+use dunlin_admin::{CellInfo, ForkRequest, MoveRequest, MoveStatus, NodeInfo, NodeState, Status};
+use dunlin_proto::transport::Network;
 use dunlin_proto::{CellName, MoveId};
 use tokio::net::TcpListener;
 
@@ -29,6 +28,8 @@ pub(crate) async fn serve(dev: Arc<Dev>, listener: TcpListener) -> anyhow::Resul
     let routes = axum::Router::new()
         .route("/v1/status", get(status))
         .route("/v1/plan", get(plan))
+        .route("/v1/overview", get(async |State(dev): Shared| Json(dev.master.overview(&dev.view))))
+        .route("/v1/retained", get(retained))
         .route("/v1/cells", get(list_cells))
         .route("/v1/cells/{name}", get(show_cell).post(create_cell).delete(delete_cell))
         .route("/v1/cells/{name}/moves", post(start_move))
@@ -36,23 +37,12 @@ pub(crate) async fn serve(dev: Arc<Dev>, listener: TcpListener) -> anyhow::Resul
         .route(
             "/v1/nodes/{name}/drain",
             put(|dev, name| set_draining(dev, name, true)).delete(|dev, name| set_draining(dev, name, false)),
-        )
-        .layer(axum::middleware::from_fn(refuse_browsers));
-    Ok(axum::serve(listener, routes.with_state(dev)).await?)
+        );
+    dunlin_admin::ui::serve_beside(routes.with_state(dev), listener).await
 }
 
-/// A web page can send requests to loopback, by its own origin or by a name that it points there.
-async fn refuse_browsers(request: Request, next: Next) -> Response {
-    let host = request.headers().get(header::HOST).and_then(|host| host.to_str().ok()).unwrap_or_default();
-    let is_local = matches!(host.split(':').next(), Some("127.0.0.1" | "localhost"));
-    if !is_local || request.headers().contains_key(header::ORIGIN) {
-        return (
-            StatusCode::FORBIDDEN,
-            "the admin API answers only local programs, at 127.0.0.1 or localhost",
-        )
-            .into_response();
-    }
-    next.run(request).await
+async fn retained(State(dev): Shared) -> Answer<Vec<CellName>> {
+    dunlin_master::names::retained(&dev.view, &Network::tcp()).await.map(Json).map_err(refused)
 }
 
 async fn status(State(dev): Shared) -> Json<Status> {
@@ -91,8 +81,12 @@ async fn show_cell(State(dev): Shared, Path(name): Path<CellName>) -> Answer<Cel
     dev.show(&name).map_err(refused)?.map(Json).ok_or_else(|| not_found(format!("cell named {name}")))
 }
 
-async fn create_cell(State(dev): Shared, Path(name): Path<CellName>) -> Answer<()> {
-    dev.create(&name).await.map(Json).map_err(refused)
+async fn create_cell(
+    State(dev): Shared,
+    Path(name): Path<CellName>,
+    fork: Option<Json<ForkRequest>>,
+) -> Answer<()> {
+    dev.create(&name, fork.map(|fork| fork.0)).await.map(Json).map_err(refused)
 }
 
 #[derive(serde::Deserialize)]

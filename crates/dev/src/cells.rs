@@ -4,9 +4,9 @@ use std::convert::Infallible;
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
-use dunlin_admin::{CellInfo, CellPhase};
+use dunlin_admin::{CellInfo, CellPhase, ForkRequest, time_text};
 use dunlin_catalog::{Retirement, State, token};
-use dunlin_master::cells;
+use dunlin_master::{cells, names};
 use dunlin_proto::CellName;
 use dunlin_proto::transport::Network;
 use futures::StreamExt;
@@ -25,6 +25,8 @@ pub(crate) fn describe(state: &State, name: &CellName) -> Option<CellInfo> {
         phase: CellPhase::of(state, cell),
         node,
         message: cell.fault.clone(),
+        reason: None,
+        restorable_from: cell.restorable_from_micros.and_then(time_text),
         uri: None,
         libsql_url: None,
         auth_token: None,
@@ -106,9 +108,13 @@ impl Dev {
         }))
     }
 
-    pub async fn create(&self, name: &CellName) -> anyhow::Result<()> {
+    pub async fn create(&self, name: &CellName, fork: Option<ForkRequest>) -> anyhow::Result<()> {
         let _not_deleting = self.changing_cells.read().await;
         ensure!(self.catalog.cell(name).await?.is_none(), "cell {name} already exists");
+        if let Some(ForkRequest { from, at }) = fork {
+            let at = at.as_deref().map(str::parse::<jiff::Timestamp>).transpose()?.map(Into::into);
+            names::fork(&self.view, &Network::tcp(), name, &names::Origin { cell: from, at }, true).await?;
+        }
         if self.passwords.get(name)?.is_none() {
             tokio::task::block_in_place(|| self.passwords.create(name))?;
         }

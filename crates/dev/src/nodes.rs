@@ -23,6 +23,8 @@ pub struct NodeTuning {
     pub lease_ttl: Duration,
     pub sleep_after: Duration,
     pub copy_bytes_per_second: u64,
+    pub retention: Duration,
+    pub slow_statement: Duration,
 }
 
 pub(crate) fn start(
@@ -32,7 +34,15 @@ pub(crate) fn start(
     stop: &CancellationToken,
 ) -> JoinSet<()> {
     let any_port = SocketAddr::from((Ipv4Addr::LOCALHOST, 0));
-    let NodeTuning { memory_bytes, max_cells, lease_ttl, sleep_after, copy_bytes_per_second } = config.tuning;
+    let NodeTuning {
+        memory_bytes,
+        max_cells,
+        lease_ttl,
+        sleep_after,
+        copy_bytes_per_second,
+        retention,
+        slow_statement,
+    } = config.tuning;
     let mut nodes = JoinSet::new();
     for number in 0..config.nodes {
         let node = dunlin_dbnode::Config {
@@ -50,6 +60,8 @@ pub(crate) fn start(
             drain_timeout: dunlin_dbnode::Config::DEFAULT_DRAIN_TIMEOUT,
             sleep_after,
             copy_bytes_per_second,
+            retention,
+            slow_statement,
             shares_process: config.etcd.is_empty(),
         };
         let (catalog, stop) = (dev.catalog.clone(), stop.clone());
@@ -83,6 +95,8 @@ fn arguments(node: &dunlin_dbnode::Config, etcd: &[String], catalog_id: &str) ->
         ("max-cells", Some(node.max_cells.to_string())),
         ("lease-ttl", Some(format!("{}ms", node.lease_ttl.as_millis()))),
         ("sleep-after", Some(format!("{}ms", node.sleep_after.as_millis()))),
+        ("retention", Some(format!("{}ms", node.retention.as_millis()))),
+        ("slow-statement", Some(format!("{}ms", node.slow_statement.as_millis()))),
         ("copy-bytes-per-second", Some(node.copy_bytes_per_second.to_string())),
     ];
     flags.into_iter().filter_map(|(flag, value)| Some(format!("--{flag}={}", value?))).collect()

@@ -21,6 +21,8 @@ pub trait Pace: Send + Sync {
     /// The statement is about to wait for the store.
     fn begin_wait(&self);
     fn end_wait(&self);
+    /// A replay goes on to its next statement, which may take as long as any other.
+    fn restart_clock(&self);
 }
 
 #[derive(Default)]
@@ -85,6 +87,10 @@ impl Control {
         let result = wait();
         self.pace.get().inspect(|pace| pace.end_wait());
         result
+    }
+
+    pub(crate) fn restart_clock(&self) {
+        self.pace.get().inspect(|pace| pace.restart_clock());
     }
 
     /// Of a statement that was interrupted.

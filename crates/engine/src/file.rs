@@ -134,7 +134,8 @@ impl CellFile {
             return Err(Stop::NoTurn);
         }
         self.is_optimistic = false;
-        let is_stale = self.is_writing() && self.snapshot().map(Snapshot::version) != Some(self.pages.version());
+        let is_stale =
+            self.is_writing() && self.snapshot().map(Snapshot::version) != Some(self.pages.version());
         if is_stale { Err(Stop::Stale) } else { Ok(()) }
     }
 
@@ -185,8 +186,8 @@ impl CellFile {
     pub fn write(&mut self, offset: u64, bytes: &[u8]) -> Result<(), c_int> {
         self.check_room(offset + bytes.len() as u64)?;
         for (number, within, part) in pieces(offset, bytes.len()) {
-            let page = match <[u8; PAGE_BYTES]>::try_from(&bytes[part.clone()]) {
-                Ok(whole) => Arc::new(whole),
+            let page = match Page::try_from(Arc::<[u8]>::from(&bytes[part.clone()])) {
+                Ok(whole) => whole,
                 Err(_) => {
                     let mut page = self.page(number)?;
                     Arc::make_mut(&mut page)[within..within + part.len()].copy_from_slice(&bytes[part]);

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use dunlin_proto::Version;
 use dunlin_proto::v1::{Basis, Failure, SessionImage, TransactionImage};
 use dunlin_storage::{CellPages, Snapshot};
 
@@ -13,6 +14,7 @@ use crate::session::Session;
 pub struct Exported {
     ops_done: Option<u64>,
     serial: u64,
+    snapshot: Option<Version>,
     steps: usize,
     temp_version: Option<u32>,
     /// The transaction that the destination could not replay.
@@ -66,8 +68,10 @@ impl Session {
         let serial = self.journal.serial;
         let steps = self.journal.steps().filter(|_| sent.mismatched_serial != Some(serial));
         let steps = if self.in_transaction() { Some(steps.ok_or(Immovable::Transaction)?) } else { None };
-        let steps_before = if sent.serial == serial { sent.steps } else { 0 };
         let snapshot = self.connection.file.lock().snapshot().cloned();
+        let version = snapshot.as_ref().map(Snapshot::version);
+        // A replay of steps that took no snapshot here may have taken one there, to read the schema.
+        let steps_before = if (sent.serial, sent.snapshot) == (serial, version) { sent.steps } else { 0 };
         let temp_version = self.temp_image.as_ref().map(|(version, _)| *version);
         // Empty if the last temporary object has been dropped.
         let temp = || self.temp_image.as_ref().map(|(_, image)| image.clone()).unwrap_or_default();
@@ -89,6 +93,7 @@ impl Session {
         *sent = Exported {
             ops_done: Some(self.ops_done),
             serial,
+            snapshot: version,
             steps: steps.map_or(0, <[_]>::len),
             temp_version,
             mismatched_serial: None,
@@ -126,7 +131,7 @@ impl Session {
         file.seen = file.seen.max(snapshot.as_ref().map(Snapshot::version).unwrap_or_default());
         (file.pinned, file.is_optimistic) = (snapshot, transaction.is_optimistic);
         drop(file);
-        self.replay(transaction.steps, true)
+        self.replay(transaction.steps, true).is_ok()
     }
 
     /// Ends the rehearsal, once this node owns the cell and before any other session runs.

@@ -33,8 +33,10 @@ impl Session {
     /// `Stale` asks for the replay.
     pub(crate) fn settle_before(&mut self, op: &op::Kind) -> Result<(), Stop> {
         let mut file = self.connection.file.lock();
-        let (true, op::Kind::Execute(Execute { sql, args, .. })) = (file.is_optimistic, op) else {
-            return Ok(());
+        let (sql, args) = match op {
+            op::Kind::Execute(execute) if file.is_optimistic => (&*execute.sql, &*execute.args),
+            op::Kind::Fetch(_) if file.is_optimistic => ("", &[][..]),
+            _ => return Ok(()),
         };
         let is_long = self.journal.bytes() + sql.len() + args.len() > SETTLE_AT_BYTES;
         if Class::of(sql) == Class::Commit || sql == TAKE_TURN || (is_long && !ends_transaction(sql)) {

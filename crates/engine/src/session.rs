@@ -58,6 +58,11 @@ fn failed(failure: Failure) -> Outcome {
     Outcome { failure: Some(failure), ..Outcome::default() }
 }
 
+fn conflict() -> Failure {
+    let message = "could not serialize access: what this transaction read has changed; retry it";
+    Failure::new(sqlstate::SERIALIZATION_FAILURE, message)
+}
+
 impl Session {
     /// Like every method that runs SQL, must be called on a Tokio runtime.
     pub fn open(pages: Arc<CellPages>, memory: &Arc<Memory>, basis: &Basis) -> Result<Self, Failure> {
@@ -149,11 +154,10 @@ impl Session {
                 Err(Stop::NoTurn) => break Err(Pause::NeedsTurn),
                 Err(Stop::Preempted) => break Err(Pause::Preempted),
                 // We hold the turn now, so the next snapshot stays the latest and this happens once.
-                Err(Stop::Stale) if self.move_to_latest() => {}
                 Err(Stop::Stale) => {
-                    let message =
-                        "could not serialize access: what this transaction read has changed; retry it";
-                    break Ok(failed(Failure::new(sqlstate::SERIALIZATION_FAILURE, message)));
+                    if let Err(failure) = self.move_to_latest() {
+                        break Ok(failed(failure));
+                    }
                 }
                 Err(Stop::Failed(failure)) => break Ok(failed(failure)),
             }
@@ -161,13 +165,15 @@ impl Session {
         self.ops_done += u64::from(result.is_ok());
         let in_explicit_transaction = self.in_explicit_transaction();
         let mut file = self.connection.file.lock();
-        file.is_optimistic |= begin.is_some() && result.as_ref().is_ok_and(|outcome| outcome.failure.is_none());
+        file.is_optimistic |=
+            begin.is_some() && result.as_ref().is_ok_and(|outcome| outcome.failure.is_none());
         if !file.is_writing() || file.is_optimistic {
             file.turn = None;
         }
         if !in_explicit_transaction && result.is_ok() && !does_nothing {
             self.must_be_durable = Some(file.seen);
         }
+        let is_optimistic = file.is_optimistic;
         drop(file);
         if !self.in_transaction() {
             self.end_transaction();
@@ -176,7 +182,10 @@ impl Session {
         // Without these the transaction cannot be replayed, which a move waits out.
         if self.claim.cover(kept_bytes.saturating_sub(STEP_BYTES)).is_err() {
             self.temp_image = None;
-            if self.in_transaction() {
+            if is_optimistic {
+                // Its commit needs the record, which is short.
+                self.claim.overdraw(self.journal.bytes());
+            } else if self.in_transaction() {
                 self.journal.spoil();
             }
         }
@@ -237,36 +246,39 @@ impl Session {
 
     /// Moves a transaction that has read an old snapshot on to the latest, if it reads the same there.
     /// If not, rolls it back.
-    fn move_to_latest(&mut self) -> bool {
+    fn move_to_latest(&mut self) -> Result<(), Failure> {
         if self.connection.file.lock().snapshot().is_none() {
-            return true;
+            return Ok(());
         }
         let steps = self.journal.take_steps();
-        let basis = self.basis.clone();
-        let same = self.restore(basis).is_ok() && steps.is_some_and(|steps| self.replay(steps, false));
-        if !same {
-            self.connection.roll_back();
-        }
-        same
+        let result =
+            self.restore(self.basis.clone()).and_then(|()| self.replay(steps.ok_or_else(conflict)?, false));
+        result.inspect_err(|_| self.connection.roll_back())
     }
 
-    /// Repeats steps, and says whether each gave what it gave before.
-    pub(crate) fn replay(&mut self, steps: Vec<Step>, same_snapshot: bool) -> bool {
+    /// Repeats steps, and fails unless each gives what it gave before.
+    pub(crate) fn replay(&mut self, steps: Vec<Step>, same_snapshot: bool) -> Result<(), Failure> {
         let control = self.control();
         control.set_replaying(true);
-        let is_same = steps.into_iter().all(|step| {
+        let result = steps.into_iter().try_for_each(|step| {
             let started = Instant::now();
-            let is_same = (same_snapshot && step.only_read) || self.repeat(&step);
+            control.restart_clock();
+            let result = if same_snapshot && step.only_read { Ok(()) } else { self.repeat(&step) };
             self.journal.push(step, started.elapsed());
-            is_same
+            result
         });
+        control.restart_clock();
         control.set_replaying(false);
-        is_same
+        result
     }
 
-    fn repeat(&mut self, step: &Step) -> bool {
-        let Some(op) = step.op.as_ref().and_then(|op| op.kind.as_ref()) else { return false };
-        self.run_op(op, journal::ambient_of(step)).0.is_ok_and(|outcome| journal::digest(&outcome) == step.digest)
+    fn repeat(&mut self, step: &Step) -> Result<(), Failure> {
+        let op = step.op.as_ref().and_then(|op| op.kind.as_ref()).ok_or_else(conflict)?;
+        match self.run_op(op, journal::ambient_of(step)).0 {
+            Ok(outcome) if journal::digest(&outcome) == step.digest => Ok(()),
+            Ok(Outcome { failure: Some(failure), .. }) if !failure::is_repeatable(&failure) => Err(failure),
+            _ => Err(conflict()),
+        }
     }
 
     /// Rolls back, and starts again from `basis`.

@@ -31,6 +31,8 @@ pub struct Options {
     pub replace: bool,
     pub encoding: Option<String>,
     pub layout: Layout,
+    /// The file is a script, which does nothing unless the cell [`is_untouched`]. None of it runs in this process.
+    pub only_if_untouched: bool,
 }
 
 #[derive(Debug, Serialize)]
@@ -66,6 +68,7 @@ pub async fn import(
         }
         [b'P', b'G', b'D', b'M', b'P', ..] => bail!("it is an archive of pg_dump; export each table as CSV"),
         _ if head == b"SQLite format 3\0" => {
+            ensure!(!options.only_if_untouched, "it is a SQLite database, and not a script");
             ensure!(options.table.is_none(), "it is a SQLite database, and --table is for a CSV");
             whole::check_room(client, options.replace).await?;
             let prepared = database::prepare(spooled.as_ref().map_or(path, |copy| copy.path()), progress)?;
@@ -80,8 +83,14 @@ pub async fn import(
     let stem = path.file_stem().filter(|_| is_csv).map(|stem| stem.to_string_lossy().into_owned());
     match options.table.clone().or(stem) {
         Some(name) => table::import(client, &text, name, options, progress).await,
-        None => script::import(client, &text, options.replace, progress).await,
+        None => script::import(client, &text, options, progress).await,
     }
+}
+
+/// Whether the cell has never had a table.
+pub async fn is_untouched(client: &Client) -> anyhow::Result<bool> {
+    let sql = "SELECT 1 FROM pragma_schema_version WHERE schema_version = 0";
+    Ok(client.query_opt(sql, &[]).await.map_err(explain)?.is_some())
 }
 
 /// The server's own words, without the driver's around them.

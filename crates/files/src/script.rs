@@ -124,7 +124,7 @@ impl Iterator for Statements<'_> {
 pub(crate) async fn import(
     client: &Client,
     text: &File,
-    replace: bool,
+    &crate::Options { replace, only_if_untouched, .. }: &crate::Options,
     progress: Progress<'_>,
 ) -> anyhow::Result<Imported> {
     let head: Vec<Statement> = Statements::new(text, progress)?.take(2).collect::<Result<_, _>>()?;
@@ -142,11 +142,11 @@ pub(crate) async fn import(
             Some(Err(error)) => Some(Err(error)),
             None => is_open.then(|| Err(anyhow!("the script has a BEGIN and no COMMIT; is it cut short?"))),
         });
-    if is_dump && (replace || whole::is_empty(client).await?) {
+    if is_dump && !only_if_untouched && (replace || whole::is_empty(client).await?) {
         return whole::upload(client, &build(statements)?, replace, progress).await;
     }
     ensure!(!replace, "--replace is for a database, a .dump or a CSV; a script can drop what it replaces");
-    run(client, statements).await
+    run(client, statements, only_if_untouched).await
 }
 
 fn build(statements: impl Iterator<Item = anyhow::Result<Statement>>) -> anyhow::Result<Scratch> {
@@ -179,6 +179,7 @@ fn build(statements: impl Iterator<Item = anyhow::Result<Statement>>) -> anyhow:
 async fn run(
     client: &Client,
     statements: impl Iterator<Item = anyhow::Result<Statement>>,
+    only_if_untouched: bool,
 ) -> anyhow::Result<Imported> {
     let execute = async |statement: anyhow::Result<Statement>| {
         let Statement { line, sql } = statement?;
@@ -216,6 +217,9 @@ async fn run(
         Ok(statement)
     });
     client.batch_execute("BEGIN IMMEDIATE").await.map_err(explain)?;
+    if only_if_untouched && !crate::is_untouched(client).await? {
+        return commit(client).await.map(|()| Imported::Script { statements: 0 });
+    }
     let results = futures::stream::iter(statements).map(execute).buffered(STATEMENTS_IN_FLIGHT);
     let statements = results.try_fold(count, async |count, ()| Ok(count + 1)).await?;
     commit(client).await?;

@@ -1,15 +1,11 @@
 //! Bringing cells into the catalog, and taking them out.
 
-use std::time::Duration;
-
 use dunlin_catalog::token::Digest;
-use dunlin_catalog::{Catalog, CellRecord, Limits, Retirement, State, Verifier, View};
+use dunlin_catalog::{Catalog, CellRecord, Limits, Retirement, Verifier, View};
 use dunlin_proto::transport::Network;
-use dunlin_proto::v1::names_client::NamesClient;
-use dunlin_proto::{CellId, CellName, Epoch, v1};
-use rand::seq::IteratorRandom;
+use dunlin_proto::{CellName, Epoch};
 
-const BIND_TIMEOUT: Duration = Duration::from_secs(10);
+use crate::names::bind;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -17,6 +13,11 @@ pub enum Error {
     NoNodes,
     #[error("{0}")]
     Store(String),
+    /// Asking again will not help.
+    #[error("{0}")]
+    Refused(String),
+    #[error("the fork is not allowed")]
+    NotAllowed,
     #[error("an earlier cell of this name is still being deleted")]
     Retiring,
     #[error(transparent)]
@@ -32,6 +33,7 @@ pub enum Ensured {
 }
 
 /// What a cell's clients log in with, and may use.
+#[derive(Clone, Copy)]
 pub struct Wanted<'a> {
     pub password: &'a str,
     pub token: &'a str,
@@ -81,30 +83,6 @@ pub async fn ensure(
         catalog.update_cell(name, |cell| *cell = wanted.applied_to(cell.clone(), &verifier)).await?;
     }
     Ok(Ensured::Existed)
-}
-
-/// Only nodes can reach the store, which may be a volume, so one of them is asked.
-async fn bind(view: &View, network: &Network, name: &CellName) -> Result<(CellId, Epoch), Error> {
-    let address = any_node(&view.read())?;
-    let request = async {
-        let channel = network.connect(&address).await.map_err(|_| Error::NoNodes)?;
-        let binding = NamesClient::new(channel).bind(v1::BindRequest { name: name.to_string() }).await;
-        let binding = binding.map_err(|status| Error::Store(status.message().to_owned()))?.into_inner();
-        let id = CellId::from_bytes(&binding.cell_id).map_err(|error| Error::Store(error.to_string()))?;
-        Ok((id, Epoch(binding.stored_epoch)))
-    };
-    let late = |_| Error::Store(format!("the store did not answer in {BIND_TIMEOUT:?}"));
-    tokio::time::timeout(BIND_TIMEOUT, request).await.map_err(late)?
-}
-
-fn any_node(state: &State) -> Result<String, Error> {
-    let nodes = state.current_nodes();
-    match nodes.values().filter(|(_, node)| node.fault.is_none()).choose(&mut rand::rng()) {
-        Some((_, node)) => Ok(node.address.clone()),
-        None => {
-            Err(nodes.values().find_map(|(_, node)| node.fault.clone()).map_or(Error::NoNodes, Error::Store))
-        }
-    }
 }
 
 /// Asks the cell's owner to close it and take it out of the catalog. Returns whether it is gone.

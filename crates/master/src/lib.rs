@@ -7,6 +7,8 @@
 pub mod cells;
 pub mod load;
 pub mod moves;
+pub mod names;
+pub mod overview;
 pub mod plan;
 mod runner;
 

@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::load::{Reading, Unavailable};
+use crate::overview::{Notebook, Overview};
 use crate::plan::{self, Action, Explanation, History, Layout, Orphan, Policy};
 
 /// Without a change in the catalog, decisions are looked at again this often.
@@ -39,6 +40,7 @@ pub trait Host: Send + Sync {
 #[derive(Default)]
 pub struct Master {
     history: Mutex<History>,
+    notebook: Mutex<Notebook>,
 }
 
 /// A move that the master has asked for.
@@ -54,7 +56,7 @@ impl Master {
     pub async fn run(&self, catalog: &Catalog, view: &View, host: &dyn Host) -> Infallible {
         view.until(|_| Some(())).await;
         tokio::select! {
-            never = assign_owners(catalog, view, host) => never,
+            never = assign_owners(catalog, view, host, &self.notebook) => never,
             never = self.steer(view, host) => never,
             never = self.watch_load(view, host) => never,
         }
@@ -64,6 +66,11 @@ impl Master {
         let (requested, policy) = (host.requested_moves(), host.policy());
         let layout = Layout::of(&view.read(), &requested);
         plan::explain(&layout, &self.history.lock(), &policy)
+    }
+
+    pub fn overview(&self, view: &View) -> Overview {
+        let state = view.read();
+        self.notebook.lock().overview(&state)
     }
 
     async fn steer(&self, view: &View, host: &dyn Host) -> Infallible {
@@ -90,6 +97,7 @@ impl Master {
             let pause = GATHER.max(PAUSE_PER_ROUND * began.elapsed());
             for action in actions {
                 tracing::info!(%action, "decided");
+                self.notebook.lock().note(action.to_string());
                 if let Action::Move { cell, expected_bytes, .. } = &action {
                     let from = view.read().cells.get(cell).and_then(|cell| cell.owner);
                     asked.insert(
@@ -133,7 +141,9 @@ impl Master {
 
     async fn watch_load(&self, view: &View, host: &dyn Host) -> Infallible {
         loop {
-            match host.load().await {
+            let reading = host.load().await;
+            self.notebook.lock().reading = reading.as_ref().cloned().unwrap_or_default();
+            match reading {
                 Ok(reading) => {
                     let (layout, policy) = (Layout::of(&view.read(), &HashSet::new()), host.policy());
                     self.history.lock().push(reading, &layout, &policy)
@@ -152,7 +162,12 @@ fn orphan<'a>(state: &'a State, name: &CellName) -> Option<Orphan<'a>> {
 }
 
 /// Looks at every cell only when the nodes have changed, so that one new cell costs the same among any number.
-async fn assign_owners(catalog: &Catalog, view: &View, host: &dyn Host) -> Infallible {
+async fn assign_owners(
+    catalog: &Catalog,
+    view: &View,
+    host: &dyn Host,
+    notebook: &Mutex<Notebook>,
+) -> Infallible {
     let (mut changes, mut change) = (view.changes(), Some(Change::Everything));
     let (mut short_since, mut orphans) = (Instant::now(), BTreeSet::new());
     loop {
@@ -186,17 +201,24 @@ async fn assign_owners(catalog: &Catalog, view: &View, host: &dyn Host) -> Infal
                 short_since.elapsed(),
             )
         };
-        let batches: Vec<_> =
-            assignments.chunks(Assignment::MAX_AT_ONCE).map(|batch| assign(catalog, view, batch)).collect();
+        let batches: Vec<_> = assignments
+            .chunks(Assignment::MAX_AT_ONCE)
+            .map(|batch| assign(catalog, view, batch, notebook))
+            .collect();
         futures::stream::iter(batches).buffer_unordered(BATCHES_IN_FLIGHT).collect::<()>().await;
         change = timeout(TICK, changes.next()).await.ok();
     }
 }
 
-async fn assign(catalog: &Catalog, view: &View, batch: &[Assignment]) {
+async fn assign(catalog: &Catalog, view: &View, batch: &[Assignment], notebook: &Mutex<Notebook>) {
     match catalog.assign(view, batch).await {
         Ok(true) => {
             batch.iter().for_each(|Assignment { cell, reason, .. }| tracing::info!(%cell, reason, "placed"));
+            if let [Assignment { cell, reason, .. }, rest @ ..] = batch {
+                let others =
+                    if rest.is_empty() { String::new() } else { format!(" and {} more", rest.len()) };
+                notebook.lock().note(format!("place {cell}{others}: {reason}"));
+            }
             // Until the view shows it, the next round would only try the same again.
             let is_seen = |state: &State| {
                 batch

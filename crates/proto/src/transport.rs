@@ -21,6 +21,8 @@ pub const MAX_MESSAGE_BYTES: usize = 4 * MAX_VALUE_BYTES;
 /// Senders stop adding to a message once it has this many bytes.
 pub const BATCH_BYTES: usize = 256 << 10;
 
+/// A batch waits for no more than this many items. With more, the two ends would take turns and not work side by side.
+const GATHERED_ITEMS: usize = 4;
 const WINDOW_BYTES: u32 = 4 << 20;
 /// Each frame is a system call, so a parcel of pages should be one.
 const FRAME_BYTES: u32 = 256 << 10;
@@ -88,17 +90,21 @@ pub fn server() -> Server {
         .http2_keepalive_timeout(Some(PING_TIMEOUT))
 }
 
-/// Everything that is queued when the connection can take more goes out as one message. Tokio would run the sender
-/// straight after the task that woke it, so it first lets the other tasks that are ready add theirs.
+/// Everything that is queued when the connection can take more goes out as one message.
 pub fn batches<T: prost::Message>(queue: mpsc::Receiver<T>) -> impl Stream<Item = Vec<T>> {
     futures::stream::unfold(queue, |mut queue| async move {
         let first = queue.recv().await?;
-        tokio::task::yield_now().await;
         let mut bytes = first.encoded_len();
         let mut batch = vec![first];
-        while bytes < BATCH_BYTES
-            && let Ok(next) = queue.try_recv()
-        {
+        while bytes < BATCH_BYTES {
+            // Tokio runs this task straight after the one that woke it, so the others that are ready get a turn first.
+            let next = tokio::select! {
+                biased;
+                next = queue.recv() => next,
+                () = std::future::ready(()), if batch.len() >= GATHERED_ITEMS => None,
+                () = tokio::task::yield_now() => None,
+            };
+            let Some(next) = next else { break };
             bytes += next.encoded_len();
             batch.push(next);
         }

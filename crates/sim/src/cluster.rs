@@ -54,6 +54,8 @@ impl Cluster {
             drain_timeout: millis(500..10_000),
             sleep_after: millis(100..3000),
             copy_bytes_per_second: 64 << rand::random_range(10..=20),
+            retention: Config::DEFAULT_RETENTION,
+            slow_statement: Config::DEFAULT_SLOW_STATEMENT,
             shares_process: true,
         };
         let cells = (0..rand::random_range(1..=3)).map(|number| format!("cell-{number}").parse());

@@ -106,6 +106,8 @@ pub async fn run() -> anyhow::Result<String> {
     sleep(Duration::from_secs(1)).await;
     let verdict = Store::over(cluster.objects.clone()).verify().await?;
     ensure!(verdict.damaged_cells() == 0 && verdict.problems.is_empty(), "{verdict:?}");
+    let has_all = |cell: &dunlin_storage::CellVerdict| cell.first_version == Some(dunlin_proto::Version(0));
+    ensure!(verdict.cells.iter().all(has_all), "some history is lost: {verdict:?}");
     Ok(format!("{counts:?}, trace {:016x}", cluster.world.fingerprint()))
 }
 

@@ -10,10 +10,12 @@ pub mod infer;
 #[cfg(test)]
 mod infer_tests;
 pub mod lexer;
+mod redact;
 pub mod temporal;
 pub mod types;
 
 pub use dunlin_proto::v1::SqlType;
+pub use redact::redact;
 
 /// Takes the turn to write, and changes nothing.
 pub const TAKE_TURN: &str = "PRAGMA main.incremental_vacuum(1)";

@@ -7,18 +7,41 @@ use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use dunlin_proto::{CellId, Epoch};
+
 use crate::error::{Error, Result, blocking};
 use crate::generation::{Generation, Snapshot};
+use crate::history::archive::Image;
+use crate::history::{Progress, now_micros};
 use crate::layer::{Compressed, Layer, MAX_LAYER_PAGES};
 use crate::page::{PAGE_BYTES, Page, PageNumber};
 use crate::pages::{CellPages, Turn};
 use crate::run::{Location, Run};
+use crate::store::Store;
 
 /// The page of a scratch file in which each lies at its own offset.
 pub fn read_spilled(file: &File, number: PageNumber) -> std::io::Result<Page> {
     let mut page = [0; PAGE_BYTES];
     file.read_exact_at(&mut page, u64::from(number) * PAGE_BYTES as u64)?;
     Ok(Arc::new(page))
+}
+
+/// Makes layers of those pages of a scratch file, whose `numbers` are in order.
+pub(crate) async fn write_spilled(
+    store: &Store,
+    cell: CellId,
+    epoch: Epoch,
+    file: Arc<File>,
+    mut numbers: impl Iterator<Item = PageNumber>,
+) -> Result<Vec<Arc<Layer>>> {
+    let mut layers = Vec::new();
+    while let chunk @ [_, ..] = &numbers.by_ref().take(MAX_LAYER_PAGES).collect::<Vec<_>>()[..] {
+        let (file, chunk) = (file.clone(), chunk.to_vec());
+        let read = move |number| Ok((number, Compressed::new(&read_spilled(&file, number)?)));
+        let pages = blocking(move || chunk.into_iter().map(read).collect()).await?;
+        layers.push(Layer::write(store, cell, epoch, move || pages).await?.into());
+    }
+    Ok(layers)
 }
 
 impl CellPages {
@@ -28,7 +51,7 @@ impl CellPages {
         &self,
         _turn: &Turn,
         base: Snapshot,
-        (file, mut numbers): (Arc<File>, impl Iterator<Item = PageNumber>),
+        (file, numbers): (Arc<File>, impl Iterator<Item = PageNumber>),
         size_pages: u32,
     ) -> Result<Snapshot> {
         self.bulk_commit_waits.store(true, Relaxed);
@@ -39,18 +62,17 @@ impl CellPages {
         }
         self.write_checkpoint(&mut chain, true).await?;
 
-        let mut run = Run { layers: Vec::new(), older_limit_pages: base.size_pages().min(size_pages) };
-        while let chunk @ [_, ..] = &numbers.by_ref().take(MAX_LAYER_PAGES).collect::<Vec<_>>()[..] {
-            let (file, chunk) = (file.clone(), chunk.to_vec());
-            let read = move |number| Ok((number, Compressed::new(&read_spilled(&file, number)?)));
-            let pages = blocking(move || chunk.into_iter().map(read).collect()).await?;
-            run.layers
-                .push(Layer::write(&self.node.store, self.cell, self.epoch, move || pages).await?.into());
-        }
-
+        let layers = write_spilled(&self.node.store, self.cell, self.epoch, file, numbers).await?;
+        let run = Run { layers, older_limit_pages: base.size_pages().min(size_pages) };
         let (version, mut runs) = (base.version().next(), self.snapshot().0.generation.runs.clone());
         runs.0.insert(0, run);
+        let progress = Progress { version, micros: now_micros(), is_bulk: true, ..Progress::default() };
+        let progress = self
+            .archive_image(&chain.manifest, &Image { size_pages, runs: runs.to_meta() }, progress)
+            .await?;
+        let first_base = chain.manifest.history.bases.first().cloned();
         let written = chain.update(&self.node.store, self.epoch, |manifest| {
+            manifest.history.advance(&progress, self.node.retention);
             (manifest.version, manifest.size_pages, manifest.runs) = (version, size_pages, runs.to_meta());
         });
         if let Err(error) = written.await {
@@ -60,6 +82,7 @@ impl CellPages {
             self.node.log.end(error.clone());
             return Err(error);
         }
+        self.delete_expired(first_base, &chain.manifest).await;
 
         let generation = Generation::new(runs, self.node.changed_pages.clone());
         let mut state = self.state.lock();

@@ -1,6 +1,6 @@
 //! Turning a cell's changed pages into layers, so that memory and the log can let go of them.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::BTreeMap;
 use std::sync::atomic::Ordering;
 
 use dunlin_proto::{Incarnation, Version};
@@ -9,7 +9,9 @@ use crate::cache::PageKey;
 use crate::compaction::MAX_RUNS;
 use crate::error::{Error, Result, blocking};
 use crate::generation::{Generation, Snapshot};
-use crate::layer::{self, Compressed, Layer, LayerMeta, MAX_LAYER_PAGES};
+use crate::history::archive::Image;
+use crate::history::{Progress, now_micros};
+use crate::layer::{Compressed, Layer, MAX_LAYER_PAGES};
 use crate::log::reader;
 use crate::manifest::{self, ManifestChain, NamedLog};
 use crate::page::{Page, PageNumber};
@@ -76,7 +78,7 @@ impl CellPages {
             }
             result => result?,
         }
-        self.collect_garbage(&chain).await
+        self.collect_garbage(&mut chain).await
     }
 
     /// Takes no more commits, and leaves the whole cell in layers with no log named. Safe to repeat.
@@ -92,7 +94,7 @@ impl CellPages {
         }
         self.release();
         self.write_checkpoint(&mut chain, false).await?;
-        self.collect_garbage(&chain).await
+        self.collect_garbage(&mut chain).await
     }
 
     pub(crate) async fn write_checkpoint(&self, chain: &mut ManifestChain, keep_writing: bool) -> Result<()> {
@@ -102,10 +104,11 @@ impl CellPages {
             }
             return Err(error);
         }
-        let (snapshot, later_from) = {
+        let (snapshot, later_from, records, micros) = {
             let mut state = self.state.lock();
             state.smallest_size_pages = state.head.size_pages();
-            (state.head.clone(), self.node.log.frontier())
+            let records = state.unarchived.above(chain.manifest.version);
+            (state.head.clone(), self.node.log.frontier(), records, now_micros())
         };
         self.durable(snapshot.version()).await?;
 
@@ -113,22 +116,33 @@ impl CellPages {
         let pages: Vec<_> =
             snapshot.changed().into_iter().map(|(number, image)| (number, image.resolved())).collect();
         let mut run = Run { layers: Vec::new(), older_limit_pages: snapshot.0.layer_limit_pages };
-        for chunk in pages.chunks(MAX_LAYER_PAGES) {
-            run.layers.push(self.write_layer(chunk.to_vec()).await?.into());
-        }
+        let write_layers = async {
+            for chunk in pages.chunks(MAX_LAYER_PAGES) {
+                run.layers.push(self.write_layer(chunk.to_vec()).await?.into());
+            }
+            Ok(())
+        };
+        let progress = Progress { version: snapshot.version(), micros, ..Progress::default() };
+        let archive = self.archive_records(&chain.manifest, records, pages.len(), progress);
+        let ((), progress) = futures::future::try_join(write_layers, archive).await?;
         let mut runs = old_runs.clone();
         if !pages.is_empty() || old_runs.layers().any(|layer| layer.meta.last_page >= run.older_limit_pages) {
             runs.0.insert(0, run.clone());
         }
+        let image = Image { size_pages: snapshot.size_pages(), runs: runs.to_meta() };
+        let progress = self.archive_image(&chain.manifest, &image, progress).await?;
 
         let own_log =
             NamedLog { incarnation: self.node.log.incarnation, epoch: self.epoch, from: later_from };
         let change = |manifest: &mut manifest::Manifest| {
             (manifest.version, manifest.size_pages) = (snapshot.version(), snapshot.size_pages());
-            manifest.runs = runs.to_meta();
+            manifest.runs = image.runs.clone();
+            manifest.history.advance(&progress, self.node.retention);
             manifest.logs = keep_writing.then_some(own_log).into_iter().collect();
         };
+        let first_base = chain.manifest.history.bases.first().cloned();
         chain.update(&self.node.store, self.epoch, change).await?;
+        self.state.lock().unarchived.forget_through(snapshot.version());
         self.node.log.cover(self.cell, snapshot.version(), later_from);
         self.has_bulk_run.store(false, Ordering::Relaxed);
 
@@ -146,7 +160,9 @@ impl CellPages {
             };
             Ok(pages.iter().filter_map(old_key).collect())
         });
-        self.begin_generation(runs, covered, superseded.await?).await
+        self.begin_generation(runs, covered, superseded.await?).await?;
+        self.delete_expired(first_base, &chain.manifest).await;
+        Ok(())
     }
 
     /// Logs the cell's records again, so that the log before them can be collected without a checkpoint.
@@ -198,22 +214,5 @@ impl CellPages {
             Ok(())
         })
         .await
-    }
-
-    /// Runs only after this node has written the latest manifest, so a layer of its epoch or an earlier
-    /// one that neither that manifest nor a snapshot uses can never be needed again.
-    async fn collect_garbage(&self, chain: &ManifestChain) -> Result<()> {
-        let (store, folder) = (&self.node.store, layer::folder(self.cell));
-        let generations = self.state.lock().live_generations();
-        let layers = generations.iter().flat_map(|generation| generation.runs.layers());
-        let in_use: HashSet<String> = layers.map(|layer| layer.meta.object_name()).collect();
-        let mut unused = store.list(&folder).await?;
-        unused.retain(|name| {
-            !in_use.contains(name)
-                && LayerMeta::epoch_of_object(name).is_some_and(|epoch| epoch <= self.epoch)
-        });
-        store.delete(unused.iter().map(|name| format!("{folder}/{name}"))).await?;
-        store.delete_abandoned(&folder).await?;
-        chain.delete_earlier(store).await
     }
 }

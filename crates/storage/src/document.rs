@@ -48,17 +48,24 @@ pub(crate) async fn settle<T: Serialize + DeserializeOwned>(store: &Store, path:
 pub(crate) async fn latest<T: DeserializeOwned>(store: &Store, folder: &str) -> Result<Option<(u64, T)>> {
     for _ in 0..MAX_RACES {
         let Some(&number) = store.list_numbers(folder).await?.last() else { return Ok(None) };
-        let mut damage = None;
-        for path in paths(folder, number) {
-            match store.read(&path).await?.map(|bytes| decode(&path, &bytes)) {
-                Some(Err(error)) => damage = damage.or(Some(error)),
-                Some(Ok(value)) => return Ok(Some((number, value))),
-                None => {}
-            }
+        if let Some(value) = either(store, paths(folder, number)).await? {
+            return Ok(Some((number, value)));
         }
-        damage.map_or(Ok(()), Err)?;
     }
     Err(contended(folder))
+}
+
+/// A document or its copy, whichever is sound. `None` if both are absent.
+pub(crate) async fn either<T: DeserializeOwned>(store: &Store, paths: [String; 2]) -> Result<Option<T>> {
+    let mut damage = None;
+    for path in paths {
+        match store.read(&path).await?.map(|bytes| decode(&path, &bytes)) {
+            Some(Err(error)) => damage = damage.or(Some(error)),
+            Some(Ok(value)) => return Ok(Some(value)),
+            None => {}
+        }
+    }
+    damage.map_or(Ok(None), Err)
 }
 
 /// Of a document in a series, and of its copy.

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
 use dunlin_proto::Version;
+use foldhash::fast::FixedState;
 use parking_lot::{Mutex, RwLock};
 
 use crate::page::{self, Page, PageNumber};
@@ -17,12 +18,14 @@ use crate::run::Runs;
 
 const RECENT_CHANGES: usize = if cfg!(test) { 8 } else { 1024 };
 
+/// Of one page, in ascending order of version.
+type Images = Vec<(Version, Image)>;
+
 pub(crate) struct Generation {
     /// Unique among the cell's generations that are alive.
     pub id: u64,
     pub runs: Runs,
-    /// For each changed page, its images in ascending order of version.
-    changed: RwLock<HashMap<PageNumber, Vec<(Version, Image)>>>,
+    changed: RwLock<HashMap<PageNumber, Images, FixedState>>,
     /// Locked after `changed`.
     recent: Mutex<Recent>,
     /// The node-wide count of changed pages.

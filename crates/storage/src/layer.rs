@@ -38,6 +38,9 @@ pub(crate) struct LayerMeta {
     pub page_count: u32,
     pub index_offset: u32,
     pub index_checksum: u32,
+    /// The cell that wrote it, if a fork has borrowed it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub lender: Option<CellId>,
 }
 
 pub(crate) struct Layer {
@@ -90,7 +93,7 @@ impl LayerMeta {
 impl Layer {
     pub fn new(cell: CellId, meta: LayerMeta) -> Self {
         Self {
-            path: format!("{}/{}", folder(cell), meta.object_name()),
+            path: format!("{}/{}", folder(meta.lender.unwrap_or(cell)), meta.object_name()),
             meta,
             misses: AtomicU32::new(0),
             index: OnceCell::new(),
@@ -133,6 +136,7 @@ impl Layer {
             page_count: index.len() as u32,
             index_offset: index_offset as u32,
             index_checksum: crc32fast::hash(&out[index_offset..]),
+            lender: None,
         };
         (Self { index: OnceCell::from(index), ..Self::new(cell, meta) }, out.into())
     }

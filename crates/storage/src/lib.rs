@@ -2,21 +2,25 @@
 //!
 //! A commit ([`CellPages::commit`]) publishes pages in memory and queues a record on the node's one
 //! log. Checkpoints turn changed pages into immutable layers, and a manifest says which layers and logs
-//! make up the cell. Seals and epochs keep a former owner from committing.
+//! make up the cell. Seals and epochs keep a former owner from committing. A cell's history lets it be forked.
 //!
 //! This crate knows nothing of SQL or etcd: its caller says who owns a cell and who is alive.
 
 mod bulk;
 mod cache;
 mod checkpoint;
+mod collection;
 mod compaction;
 mod document;
 mod error;
 mod eviction;
+mod fork;
 mod generation;
+mod history;
 mod hot;
 mod janitor;
 mod layer;
+mod loans;
 mod log;
 mod manifest;
 mod names;
@@ -39,6 +43,7 @@ mod working_set;
 
 pub use bulk::read_spilled;
 pub use error::{Error, Result};
+pub use fork::Origin;
 pub use generation::Snapshot;
 pub use names::Binding;
 pub use node::{Budget, NodeStorage};

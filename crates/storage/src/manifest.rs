@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::document::{self, MAX_RACES};
 use crate::error::{Error, Result};
+use crate::history::History;
 use crate::layer::LayerMeta;
 use crate::log::Position;
 use crate::run::Run;
@@ -23,6 +24,11 @@ pub(crate) struct Manifest {
     pub logs: Vec<NamedLog>,
     /// The cell was purged. This manifest stays, to stop a stalled writer.
     pub purged: bool,
+    #[serde(default)]
+    pub history: History,
+    /// The cells that may have a loan to this one.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub lenders: Vec<CellId>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -61,8 +67,8 @@ pub(crate) fn folder(cell: CellId) -> String {
 }
 
 impl ManifestChain {
-    pub async fn create(store: &Store, cell: CellId) -> Result<()> {
-        document::append(store, &folder(cell), 0, &Manifest::default()).await.map(drop)
+    pub async fn create(store: &Store, cell: CellId, manifest: Manifest) -> Result<Self> {
+        document::append(store, &folder(cell), 0, &manifest).await.map(|_| Self { cell, number: 0, manifest })
     }
 
     /// Every cell has a manifest from birth, so a cell without one is lost, not empty.

@@ -1,13 +1,16 @@
 //! What the store itself knows of its owner and of cell names, so that the catalog can be rebuilt.
 
-use dunlin_proto::{CellId, CellName, Epoch};
+use dunlin_proto::{CellId, CellName, Epoch, Version};
+use futures::{StreamExt, TryStreamExt};
 use serde::{Deserialize, Serialize};
 
 use crate::document::{self, MAX_RACES};
 use crate::error::{Error, Result};
-use crate::layer;
+use crate::fork::Origin;
+use crate::history::{History, segment};
+use crate::loans::{Loan, Loans};
 use crate::manifest::{self, Manifest, ManifestChain};
-use crate::store::Store;
+use crate::store::{CONCURRENCY, Store};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Binding {
@@ -25,8 +28,12 @@ pub(crate) struct Owner {
 #[derive(Serialize, Deserialize)]
 pub(crate) struct NameEntry {
     pub cell: Option<CellId>,
+    /// What it was forked from.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub origin: Option<Origin>,
 }
 
+const TOMBSTONE: NameEntry = NameEntry { cell: None, origin: None };
 pub(crate) const OWNER: &str = "cluster";
 
 pub(crate) fn folder(name: &CellName) -> String {
@@ -50,44 +57,107 @@ impl Store {
     /// The cell that has this name, made empty if there is none.
     pub async fn bind(&self, name: &CellName) -> Result<Binding> {
         for _ in 0..MAX_RACES {
-            let latest = document::latest::<NameEntry>(self, &folder(name)).await?;
-            if let Some((_, NameEntry { cell: Some(cell) })) = latest {
-                let chain = ManifestChain::load(self, cell).await?;
-                if !chain.manifest.purged {
-                    return Ok(Binding { cell, stored_epoch: chain.manifest.highest_epoch() });
-                }
-                // A purge was cut short.
-                self.purge(name, cell).await?;
-                continue;
+            let (number, bound) = self.look_up(name).await?;
+            if let Some((binding, _)) = bound {
+                return Ok(binding);
             }
-            let cell = CellId::random();
-            ManifestChain::create(self, cell).await?;
-            let number = latest.map_or(0, |(number, _)| number.saturating_add(1));
-            if document::append(self, &folder(name), number, &NameEntry { cell: Some(cell) }).await? {
+            let (cell, history) = (CellId::random(), History::beginning(Version(0), None));
+            ManifestChain::create(self, cell, Manifest { history, ..Manifest::default() }).await?;
+            if self.append_name(name, number, &NameEntry { cell: Some(cell), origin: None }).await? {
                 return Ok(Binding { cell, stored_epoch: Epoch(0) });
             }
         }
         Err(document::contended(&folder(name)))
     }
 
-    /// Removes a cell's data and frees its name. Safe to repeat.
+    /// The number of the name's next entry, and the cell that has the name now.
+    pub(crate) async fn look_up(&self, name: &CellName) -> Result<(u64, Option<(Binding, Option<Origin>)>)> {
+        for _ in 0..MAX_RACES {
+            let Some((number, entry)) = document::latest::<NameEntry>(self, &folder(name)).await? else {
+                return Ok((0, None));
+            };
+            let next = number.saturating_add(1);
+            let Some(cell) = entry.cell else { return Ok((next, None)) };
+            let manifest = ManifestChain::load(self, cell).await?.manifest;
+            if !manifest.purged {
+                return Ok((
+                    next,
+                    Some((Binding { cell, stored_epoch: manifest.highest_epoch() }, entry.origin)),
+                ));
+            }
+            // A purge was cut short.
+            self.purge(name, cell).await?;
+        }
+        Err(document::contended(&folder(name)))
+    }
+
+    pub(crate) async fn append_name(&self, name: &CellName, number: u64, entry: &NameEntry) -> Result<bool> {
+        document::append(self, &folder(name), number, entry).await
+    }
+
+    /// The names that have a cell, of those that are wanted.
+    pub async fn names(&self, is_wanted: impl Fn(&CellName) -> bool) -> Result<Vec<CellName>> {
+        let mut names: Vec<CellName> =
+            self.list("names").await?.iter().filter_map(|name| name.parse().ok()).collect();
+        names.retain(is_wanted);
+        names.sort();
+        let if_bound = |name: CellName| async move {
+            let entry = document::latest::<NameEntry>(self, &folder(&name)).await?;
+            Ok::<_, Error>(entry.and_then(|(_, entry)| entry.cell).map(|_| name))
+        };
+        let bound: Vec<_> =
+            futures::stream::iter(names).map(if_bound).buffered(CONCURRENCY).try_collect().await?;
+        Ok(bound.into_iter().flatten().collect())
+    }
+
+    /// Removes a cell's data, but for the layers that its forks have borrowed, and frees its name. Safe to repeat.
     pub async fn purge(&self, name: &CellName, cell: CellId) -> Result<()> {
+        self.erase(cell).await?;
+        self.erase_unborn_forks(cell).await?;
+        if let Some((number, entry)) = document::latest::<NameEntry>(self, &folder(name)).await?
+            && entry.cell == Some(cell)
+        {
+            self.append_name(name, number.saturating_add(1), &TOMBSTONE).await?;
+        }
+        Ok(())
+    }
+
+    /// A fork that was cut short would keep its loan for good. One that is still being made loses its name's entry.
+    async fn erase_unborn_forks(&self, lender: CellId) -> Result<()> {
+        let mut loans = Loans::new();
+        match self.read_loans(lender, &mut loans).await {
+            Err(Error::Damaged { .. }) => {}
+            result => result?,
+        }
+        for (borrower, Loan { name, entry, .. }) in loans {
+            let read =
+                async || document::either::<NameEntry>(self, document::paths(&folder(&name), entry)).await;
+            if matches!(read().await, Ok(None)) {
+                self.append_name(&name, entry, &TOMBSTONE).await?;
+            }
+            match read().await {
+                Ok(Some(found)) if found.cell != Some(borrower) => self.erase(borrower).await?,
+                Ok(_) | Err(Error::Damaged { .. }) => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(())
+    }
+
+    pub(crate) async fn erase(&self, cell: CellId) -> Result<()> {
         let mut chain = ManifestChain::load(self, cell).await?;
         if !chain.manifest.purged {
             let bury = |manifest: &mut Manifest| {
                 (manifest.purged, manifest.runs, manifest.logs) = (true, Vec::new(), Vec::new());
+                (manifest.size_pages, manifest.history) = (0, History::default());
             };
             chain.update(self, Epoch(u64::MAX), bury).await?;
         }
-        let layers = layer::folder(cell);
-        self.delete(self.list(&layers).await?.iter().map(|object| format!("{layers}/{object}"))).await?;
-        self.delete_below(&manifest::folder(cell), chain.number).await?;
-        if let Some((number, entry)) = document::latest::<NameEntry>(self, &folder(name)).await?
-            && entry.cell == Some(cell)
-        {
-            document::append(self, &folder(name), number.saturating_add(1), &NameEntry { cell: None })
-                .await?;
+        self.delete_all_but_lent(cell).await?;
+        segment::delete_through(self, cell, Version(u64::MAX)).await?;
+        for &lender in &chain.manifest.lenders {
+            self.give_back(lender, cell).await?;
         }
-        Ok(())
+        self.delete_below(&manifest::folder(cell), chain.number).await
     }
 }

@@ -20,7 +20,7 @@ use crate::store::Store;
 
 const KEEP_SEALED: Duration = Duration::from_secs(15);
 
-/// How much memory pages may take.
+/// How much memory pages may take, and how much of the past the store may keep.
 #[derive(Clone, Copy, Debug)]
 pub struct Budget {
     /// For pages that a layer holds too.
@@ -28,6 +28,8 @@ pub struct Budget {
     /// For pages changed since their cell's last checkpoint. Checkpoints start at half of this, and
     /// writers wait at all of it.
     pub changed_bytes: usize,
+    /// How far back a cell can be forked. Zero keeps no history.
+    pub retention: Duration,
 }
 
 pub struct NodeStorage {
@@ -38,6 +40,7 @@ pub struct NodeStorage {
     pub(crate) evicting: Mutex<HashSet<CellId>>,
     pub(crate) changed_pages: Arc<AtomicUsize>,
     pub(crate) max_changed_pages: usize,
+    pub(crate) retention: Duration,
     /// Signalled when a checkpoint has made room for writers.
     pub(crate) room: Notify,
     /// Signalled when a writer waits for a checkpoint.
@@ -46,6 +49,8 @@ pub struct NodeStorage {
     pub(crate) sealed: Mutex<HashMap<Incarnation, SealedLog>>,
     /// Each read of a living node's log holds all of it in memory for a moment.
     pub(crate) peeks: Semaphore,
+    /// Each holds a segment of history in memory.
+    pub(crate) forks: Semaphore,
     pub(crate) prefetches: Arc<Semaphore>,
     pub(crate) swept: tokio::sync::Mutex<Swept>,
 }
@@ -72,10 +77,12 @@ impl NodeStorage {
             evicting: Mutex::default(),
             changed_pages: Arc::default(),
             max_changed_pages: (budget.changed_bytes / PAGE_BYTES).max(2),
+            retention: budget.retention,
             room: Notify::new(),
             pressure: Notify::new(),
             sealed: Mutex::default(),
             peeks: Semaphore::new(2),
+            forks: Semaphore::new(2),
             prefetches: Arc::new(Semaphore::new(2)),
             swept: tokio::sync::Mutex::default(),
         }))

@@ -9,8 +9,10 @@ use dunlin_proto::{CellId, Epoch, Version};
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
+use crate::collection::KnownLayers;
 use crate::error::{Error, Result};
 use crate::generation::{Generation, Snapshot, View};
+use crate::history::unarchived::Unarchived;
 use crate::hot::HotPages;
 use crate::log::Position;
 use crate::manifest::ManifestChain;
@@ -36,6 +38,8 @@ pub struct CellPages {
     pub(crate) bulk_commit_waits: AtomicBool,
     /// One has added a run since the last checkpoint. Only a checkpoint leads to compaction.
     pub(crate) has_bulk_run: AtomicBool,
+    /// Of its bases, and of its loans to forks.
+    pub(crate) known_layers: Mutex<KnownLayers>,
     pub(crate) hot: HotPages,
     pub(crate) working_set: WorkingSet,
     pub(crate) written_pages: AtomicU64,
@@ -55,6 +59,7 @@ pub(crate) struct State {
     pub former: Vec<Weak<View>>,
     /// Records that were not durable when last looked at, with the batch of each, oldest first.
     pub tail: VecDeque<(Position, Record)>,
+    pub unarchived: Unarchived,
     /// The smallest size since the running checkpoint took its snapshot.
     pub smallest_size_pages: u32,
     /// The cell has been handed over or closed, and takes no more commits.
@@ -74,6 +79,13 @@ impl State {
         self.former.push(Arc::downgrade(&former.0));
         drop(former);
         self.former.retain(|view| view.strong_count() > 0);
+    }
+
+    /// A released cell's pages do not count against the node's budget.
+    pub fn set_released(&mut self, released: bool) {
+        self.released = released;
+        self.head.0.generation.set_counted(!released);
+        self.unarchived.set_counted(!released);
     }
 
     /// Earlier versions that someone still reads.
@@ -105,6 +117,7 @@ impl CellPages {
             head,
             former: Vec::new(),
             tail: VecDeque::new(),
+            unarchived: Unarchived::new(node.changed_pages.clone()),
             smallest_size_pages,
             released: false,
             closing: false,
@@ -118,6 +131,7 @@ impl CellPages {
             compaction_paused: AtomicBool::new(false),
             bulk_commit_waits: AtomicBool::new(false),
             has_bulk_run: AtomicBool::new(false),
+            known_layers: Mutex::default(),
             hot: HotPages::default(),
             working_set: WorkingSet::new(),
             written_pages: AtomicU64::new(0),
@@ -183,7 +197,8 @@ impl CellPages {
     }
 
     pub(crate) fn changed_pages(&self) -> usize {
-        self.state.lock().head.0.generation.changed_pages()
+        let state = self.state.lock();
+        state.head.0.generation.changed_pages() + state.unarchived.pages()
     }
 
     /// Publishes pages written over `base`, which must be the latest version, and queues their record.
@@ -222,8 +237,15 @@ impl CellPages {
 
         let position = self.node.log.append(&record);
         state.forget_durable(self.node.log.durable_below());
+        self.keep_for_history(&mut state, &record);
         state.tail.push_back((position, record));
         Ok(state.head.clone())
+    }
+
+    pub(crate) fn keep_for_history(&self, state: &mut State, record: &Record) {
+        if !self.node.retention.is_zero() {
+            state.unarchived.push(record);
+        }
     }
 
     /// Queues records of versions that the cell already has, the last of them being the latest.
@@ -258,8 +280,7 @@ impl CellPages {
     /// Takes no more commits, and wakes the writers that wait.
     pub fn release(&self) {
         let mut state = self.state.lock();
-        state.released = true;
-        state.head.0.generation.set_counted(false);
+        state.set_released(true);
         self.turn.close();
         self.node.room.notify_waiters();
     }

@@ -5,15 +5,16 @@
 //! the whole page; otherwise each run is an offset (2), a length (2) and the bytes.
 
 use std::sync::Arc;
-use std::time::{SystemTime, UNIX_EPOCH};
 
 use bytes::{Buf, BufMut, Bytes};
 use dunlin_proto::{CellId, Epoch, Version};
 
 use crate::error::{Error, Result};
+use crate::history::now_micros;
 use crate::page::{PAGE_BYTES, Page, PageNumber};
 
 const HEADER_BYTES: usize = 44;
+const MICROS_OFFSET: usize = 32;
 /// Pages are compared in words of this size. Finer runs would save less than their headers cost.
 const WORD_BYTES: usize = 8;
 
@@ -39,12 +40,11 @@ pub(crate) enum Change {
 
 impl RecordBuilder {
     pub fn new(cell: CellId, epoch: Epoch, version: Version, size_pages: u32) -> Self {
-        let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
         let mut buffer = Vec::with_capacity(512);
         buffer.put_u128(cell.0);
         buffer.put_u64(epoch.0);
         buffer.put_u64(version.0);
-        buffer.put_u64(now.as_micros() as u64);
+        buffer.put_u64(now_micros());
         buffer.put_u32(size_pages);
         Self { record: Record { cell, version, size_pages, bytes: Bytes::new() }, buffer }
     }
@@ -95,6 +95,11 @@ impl Record {
         let version = Version(header.get_u64());
         let _micros = header.get_u64();
         Ok(Self { cell, version, size_pages: header.get_u32(), bytes })
+    }
+
+    /// When it was committed, by its node's clock.
+    pub fn micros(&self) -> u64 {
+        (&self.bytes[MICROS_OFFSET..]).get_u64()
     }
 
     pub fn changes(&self) -> Result<Vec<(PageNumber, Change)>> {

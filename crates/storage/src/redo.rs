@@ -52,16 +52,38 @@ impl Image {
     }
 }
 
-fn applied(mut page: Page, changes: &[Change]) -> Page {
+pub(crate) fn applied(mut page: Page, changes: &[Change]) -> Page {
     changes.iter().for_each(|change| change.apply(&mut page));
     page
 }
 
 /// What some records do to one page.
-struct History {
-    /// The first change is to the page that the layers have, and not a whole page or one past the end.
-    builds_on_layers: bool,
-    changes: Vec<Change>,
+pub(crate) struct PageHistory {
+    /// The first change is to the page as it was before them, and not a whole page or one past the end.
+    pub builds_on_earlier: bool,
+    pub changes: Vec<Change>,
+}
+
+/// `size_pages` is the cell's size before the records. Returns its smallest size too.
+pub(crate) fn by_page(
+    records: &[Record],
+    size_pages: u32,
+) -> Result<(BTreeMap<PageNumber, PageHistory>, u32)> {
+    let (mut histories, mut smallest_pages) = (BTreeMap::<PageNumber, PageHistory>::new(), size_pages);
+    for record in records {
+        smallest_pages = smallest_pages.min(record.size_pages);
+        histories.split_off(&record.size_pages);
+        for (number, change) in record.changes()? {
+            match (histories.entry(number), &change) {
+                (Entry::Occupied(history), Change::Runs(_)) => history.into_mut().changes.push(change),
+                (entry, _) => {
+                    let builds_on_earlier = matches!(change, Change::Runs(_)) && number < smallest_pages;
+                    entry.insert_entry(PageHistory { builds_on_earlier, changes: vec![change] });
+                }
+            }
+        }
+    }
+    Ok((histories, smallest_pages))
 }
 
 impl CellPages {
@@ -69,24 +91,10 @@ impl CellPages {
     pub(crate) fn redo(&self, records: &[Record]) -> Result<()> {
         let Some(last) = records.last() else { return Ok(()) };
         let base = self.snapshot();
-        let mut layer_limit_pages = base.size_pages();
-        let mut histories = BTreeMap::<PageNumber, History>::new();
-        for record in records {
-            layer_limit_pages = layer_limit_pages.min(record.size_pages);
-            histories.split_off(&record.size_pages);
-            for (number, change) in record.changes()? {
-                match (histories.entry(number), &change) {
-                    (Entry::Occupied(history), Change::Runs(_)) => history.into_mut().changes.push(change),
-                    (entry, _) => {
-                        let builds_on_layers =
-                            matches!(change, Change::Runs(_)) && number < layer_limit_pages;
-                        entry.insert_entry(History { builds_on_layers, changes: vec![change] });
-                    }
-                }
-            }
-        }
-        let images = histories.into_iter().map(|(number, History { builds_on_layers, changes })| {
-            let image = match builds_on_layers {
+        let (histories, layer_limit_pages) = by_page(records, base.size_pages())?;
+        records.iter().for_each(|record| self.keep_for_history(&mut self.state.lock(), record));
+        let images = histories.into_iter().map(|(number, PageHistory { builds_on_earlier, changes })| {
+            let image = match builds_on_earlier {
                 true => Image::Patch(Arc::new(Patch { changes, result: OnceLock::new() })),
                 false => Image::Whole(applied(page::hole(), &changes)),
             };

@@ -1,6 +1,6 @@
 //! Checking a whole store, without writing to it.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
 use dunlin_proto::{CellId, CellName, Incarnation, Version};
@@ -10,7 +10,10 @@ use serde::de::DeserializeOwned;
 
 use crate::document;
 use crate::error::{Error, Result};
+use crate::history::archive::Image;
+use crate::history::segment;
 use crate::layer::Layer;
+use crate::loans::{self, Loan};
 use crate::log::reader::{self, Contents};
 use crate::manifest::{self, Manifest};
 use crate::names::{self, NameEntry, Owner};
@@ -44,6 +47,8 @@ pub struct CellVerdict {
     pub layers: usize,
     /// Commits that only a log has.
     pub log_records: usize,
+    /// The earliest version that its history has.
+    pub first_version: Option<Version>,
     pub problems: Vec<String>,
 }
 
@@ -66,7 +71,7 @@ impl CellVerdict {
     }
 }
 
-/// Reads every name, manifest and layer, and the logs that a cell would be recovered from. A store that
+/// Reads every name, manifest, layer and segment of history, and the logs that a cell would be recovered from. A store that
 /// is in use may seem to lack what its nodes collect meanwhile.
 pub async fn verify(config: &StoreConfig) -> Result<Verdict> {
     if config.directory().is_some_and(|path| !path.is_dir()) {
@@ -147,13 +152,29 @@ impl Store {
                 .extend((verdict.problems.len() == known).then(|| "it has no manifest".to_owned()));
             return Ok(());
         };
-        let layers: Vec<Layer> = manifest
-            .runs
-            .iter()
-            .flat_map(|run| &run.layers)
-            .map(|meta| Layer::new(cell, meta.clone()))
-            .collect();
-        verdict.layers = layers.len();
+        verdict.layers = Image::of(&manifest).layers().count();
+        let mut layers: BTreeMap<_, _> =
+            Image::of(&manifest).layers().map(|meta| (meta.id, meta.clone())).collect();
+        verdict.first_version = manifest.history.bases.first().map(|base| base.version);
+        for (place, base) in manifest.history.bases.iter().enumerate() {
+            let image = verdict.note(Image::read(self, cell, base).await)?.unwrap_or_default();
+            layers.extend(image.layers().map(|meta| (meta.id, meta.clone())));
+            let mut segments = segment::Reader::new(
+                self,
+                cell,
+                base.version,
+                manifest.history.reach(place, manifest.version),
+            );
+            while let Some(records) = verdict.note(segments.next().await)?.flatten() {
+                verdict.note(records.iter().try_for_each(|record| record.changes().map(drop)))?;
+            }
+        }
+        for lender in layers.values().filter_map(|meta| meta.lender).collect::<BTreeSet<_>>() {
+            let paths = loans::paths(lender, cell);
+            let missing = Error::damaged(&paths[0], "it is missing");
+            verdict.note(document::either::<Loan>(self, paths).await.and_then(|loan| loan.ok_or(missing)))?;
+        }
+        let layers: Vec<Layer> = layers.into_values().map(|meta| Layer::new(cell, meta)).collect();
         let checks = futures::stream::iter(layers).map(|layer| async move { layer.verify(self).await });
         for result in checks.buffered(LAYERS_IN_FLIGHT).collect::<Vec<_>>().await {
             verdict.note(result)?;

@@ -76,6 +76,7 @@ async fn receive(
             Kind::Base(base) => incoming.arrival.accept_base(&base).await?,
             Kind::Generation(start) => incoming.arrival.accept_generation(&start).await?,
             Kind::DirtyPages(pages) => incoming.arrival.accept_pages(&pages)?,
+            Kind::Records(records) => incoming.arrival.accept_records(records),
             Kind::Session(image) => incoming.images.push(image),
             Kind::Round(round) => {
                 let mismatched = incoming.end_round(&round).await?;

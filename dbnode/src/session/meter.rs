@@ -114,6 +114,12 @@ impl Pace for Meter {
         Ok(())
     }
 
+    fn restart_clock(&self) {
+        let now = Instant::now();
+        self.charge(&mut self.state.lock(), now);
+        self.begin_operation(now, true);
+    }
+
     fn begin_wait(&self) {
         self.stop(Instant::now());
     }

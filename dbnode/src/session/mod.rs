@@ -237,6 +237,12 @@ impl Hosted {
         (*self.running_since.lock(), *self.idle.lock()) = (None, (ended, holdings));
 
         let took = ended - started;
+        if let op::Kind::Execute(execute) = op
+            && took >= self.meter.share.commons.slow_statement
+        {
+            let (millis, statement) = (took.as_millis() as u64, dunlin_sql::redact(&execute.sql));
+            tracing::info!(target: "dunlin_slow", cell = %self.cell.name, millis, statement, "a slow statement");
+        }
         let mut rest = self.rest.lock();
         if took > LONG_STATEMENT && result.is_ok() {
             *rest = Rest::Owed(2 * took);

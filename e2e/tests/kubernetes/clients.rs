@@ -28,12 +28,16 @@ impl Session {
 }
 
 impl Namespace {
-    /// Its transaction has made a table `t`, and is too large to replay, so a move waits for as long as it is open.
-    pub async fn immovable_session(&self, cell: &str) -> Session {
+    pub async fn session(&self, cell: &str) -> Session {
         self.until_reachable(cell).await;
         let mut psql = self.command(&format!("exec -i client -- psql {} -XAtq", self.uri(cell).await));
         let mut psql = psql.stdin(Stdio::piped()).stdout(Stdio::piped()).kill_on_drop(true).spawn().unwrap();
-        let mut session = Session { output: BufReader::new(psql.stdout.take().unwrap()).lines(), psql };
+        Session { output: BufReader::new(psql.stdout.take().unwrap()).lines(), psql }
+    }
+
+    /// Its transaction has made a table `t`, and is too large to replay, so a move waits for as long as it is open.
+    pub async fn immovable_session(&self, cell: &str) -> Session {
+        let mut session = self.session(cell).await;
         let many = format!("SELECT 1 WHERE '{}' = '';", "x".repeat(1 << 20)).repeat(17);
         assert_eq!(
             session.ask(&format!("BEGIN; CREATE TABLE t AS SELECT 1 AS n; {many} SELECT 'open';")).await,
@@ -110,6 +114,19 @@ impl Namespace {
         }
         self.audit(&acknowledged).await;
         acknowledged
+    }
+
+    /// For a load whose gateways have been replaced, which ends its connections with the shutdown error and no other.
+    pub async fn outlive_gateways(&self, Load(runs): Load) {
+        for (cell, pgbench) in runs {
+            let report = pgbench.await.unwrap().unwrap_err().to_string();
+            assert!(report.contains("the gateway is stopping") && !report.contains("ERROR"), "{report}");
+            let count = report
+                .lines()
+                .find_map(|line| line.strip_prefix("number of transactions actually processed: "));
+            self.until_reachable(&cell).await;
+            self.audit(&[(cell, count.unwrap().to_owned())]).await;
+        }
     }
 
     pub async fn audit(&self, acknowledged: &[(String, String)]) {

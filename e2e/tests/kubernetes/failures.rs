@@ -75,6 +75,11 @@ async fn a_damaged_layer_is_a_condition_on_its_cell_alone() {
     assert!(namespace.until_reason("tc/acme", "CellFault").await.contains("layers/"));
     namespace.dunlin(&["sql", "globex", "CREATE TABLE t (n)"]).await.unwrap();
     namespace.wait_ready("tc/globex dcl/main").await;
+
+    // Nothing sticks when the store goes first.
+    namespace.tamper(&namespace.get("pod/main-0").await, "rm -r /store/cells").await;
+    namespace.dunlin(&["cell", "delete", "hooli", "--purge"]).await.unwrap();
+    namespace.until_event("TenantCell", "ClosingLater", "no node has closed the cell").await;
     namespace.delete().await;
 }
 

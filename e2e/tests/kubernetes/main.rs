@@ -2,6 +2,7 @@
 //!
 //! The tests share one Helm release, which some of them change, so they run one at a time.
 
+mod births;
 mod clients;
 mod failures;
 mod isolation;
@@ -10,3 +11,4 @@ mod main_job;
 mod migrations;
 mod mistakes;
 mod namespace;
+mod platform;

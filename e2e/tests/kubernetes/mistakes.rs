@@ -32,7 +32,16 @@ async fn mistakes_are_named_and_other_tenants_go_on() {
             cluster("c", "storage: {volumeClaim: v}, autoscaling: {minNodes: 11}"),
             "minNodes must not be above maxNodes",
         ),
-        (cluster("c", "storage: {volumeClaim: v}, balancing: {after: soon}"), "spec.balancing.after"),
+        (cluster("c", "storage: {volumeClaim: v}, balancing: {after: soon}"), "must be a duration"),
+        (
+            cell_manifest("a", "clusterRef: {name: main}, limits: {storage: 1GB}"),
+            "must be a positive quantity",
+        ),
+        (cell_manifest("a", "clusterRef: {name: main}, from: {cell: b, at: noon}"), "spec.from.at"),
+        (
+            cell_manifest("a", "clusterRef: {name: main}, from: {cell: b}, init: {configMap: c}"),
+            "at most one of",
+        ),
         (cluster("main", "storage: {volumeClaim: elsewhere}"), "the store cannot be changed"),
     ] {
         let rejection = namespace.apply(&manifest).await.unwrap_err().to_string();
@@ -51,10 +60,10 @@ async fn mistakes_are_named_and_other_tenants_go_on() {
             "no Cluster named later",
         ),
         (
-            "tc/huge",
-            cell_manifest("huge", "clusterRef: {name: main}, limits: {storage: 1GB}"),
+            "tc/tiny",
+            cell_manifest("tiny", "clusterRef: {name: main}, limits: {memory: 1Ki}"),
             "InvalidSpec",
-            "\"1GB\" is not",
+            "at least 1Mi",
         ),
         (
             "tc/taken",

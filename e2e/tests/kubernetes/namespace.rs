@@ -24,6 +24,14 @@ pub fn tool(program: impl AsRef<std::ffi::OsStr>) -> Command {
     command
 }
 
+pub fn program() -> std::path::PathBuf {
+    std::env::current_exe().unwrap().ancestors().nth(2).unwrap().join("dunlin")
+}
+
+pub async fn helm(words: &str) {
+    run(tool("helm").args(words.split(' '))).await.unwrap();
+}
+
 /// Installs the chart, or brings it to these values.
 pub async fn helm_install(values: &[&str]) {
     Namespace(SYSTEM.into()).create().await;
@@ -152,9 +160,8 @@ impl Namespace {
     }
 
     pub async fn dunlin(&self, arguments: &[&str]) -> anyhow::Result<Value> {
-        let program = std::env::current_exe()?.ancestors().nth(2).unwrap().join("dunlin");
         Ok(serde_json::from_str(
-            &run(tool(program).args(["-n", &self.0, "-o", "json"]).args(arguments)).await?,
+            &run(tool(program()).args(["-n", &self.0, "-o", "json"]).args(arguments)).await?,
         )?)
     }
 }

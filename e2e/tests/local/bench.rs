@@ -38,7 +38,8 @@ async fn the_failover_benchmark_measures_both_signals_at_both_sizes() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn the_throughput_benchmark_runs_each_client_against_each_system() {
-    let report = bench("throughput --only optimistic,tpcc,small-cache --scale 0.02 --seconds 1 --repeats 1").await;
+    let report =
+        bench("throughput --only optimistic,tpcc,small-cache --scale 0.02 --seconds 1 --repeats 1").await;
     let rates = report["comparisons"].as_array().unwrap().iter();
     let rates = rates.flat_map(|row| ["dunlin", "pgbouncer", "postgres"].map(|system| row[system].as_f64()));
     assert_eq!(rates.filter(|rate| *rate > Some(0.0)).count(), 6, "{report}");
@@ -49,9 +50,19 @@ async fn the_throughput_benchmark_runs_each_client_against_each_system() {
 #[tokio::test(flavor = "multi_thread")]
 async fn workloads_stay_consistent_while_their_cells_move() {
     for words in ["tpcc --optimistic", "tpcb --optimistic", "ycsb-a --distribution latest --rate 50"] {
-        let measured = bench(&format!("run {words} --moves --tenants 1 --clients 3 --scale 0.02 --seconds 3")).await;
+        let measured =
+            bench(&format!("run {words} --moves --tenants 1 --clients 3 --scale 0.02 --seconds 3")).await;
         assert!(measured["transactions"].as_u64() > Some(0), "{measured}");
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_fork_benchmark_measures_both_kinds() {
+    let size = &bench("fork --megabytes 1").await[0];
+    assert!(
+        size["latestMillis"].as_f64() > Some(0.0) && size["earlierMillis"].as_f64() > Some(0.0),
+        "{size}"
+    );
 }
 
 async fn bench(words: &str) -> Value {

@@ -48,8 +48,9 @@ pub(super) fn described(ty: SqlType) -> (Type, i16) {
 
 /// Zero leaves the type open, and one that Dunlin lacks is text.
 pub(super) fn of_oid(oid: u32) -> SqlType {
-    let listed = TYPES.iter().find(|(_, known, _)| known.oid() == oid);
-    listed.map_or(if oid == 0 { SqlType::Unknown } else { SqlType::Text }, |(ty, ..)| *ty)
+    let listed =
+        || TYPES.iter().find(|(_, known, _)| known.oid() == oid).map_or(SqlType::Text, |(ty, ..)| *ty);
+    if oid == 0 { SqlType::Unknown } else { listed() }
 }
 
 /// A numeric that SQLite cannot hold comes back as its text, since it may be meant for a text column.

@@ -4,9 +4,10 @@ use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::sync::Arc;
 use std::time::Duration;
 
-use dunlin_catalog::{Limits, Retirement, State};
+use dunlin_catalog::{Limits, Retirement, State, token};
 use dunlin_master::cells::{self, Ensured};
 use dunlin_proto::CellName;
+use dunlin_proto::transport::Network;
 use k8s_openapi::api::core::v1::Secret;
 use kube::api::{Patch, PatchParams, PostParams};
 use kube::runtime::controller::Action;
@@ -15,6 +16,7 @@ use kube::runtime::reflector::ObjectRef;
 use kube::{Api, Resource, ResourceExt};
 use serde_json::json;
 
+use super::birth;
 use crate::context::{Context, Home};
 use crate::crd::{Binding, CellPhase, Concurrency, ReclaimPolicy, TenantCell, TenantCellStatus};
 use crate::secret::Login;
@@ -26,6 +28,8 @@ const FINALIZER: &str = "dunlin.dev/cell";
 /// Troubles that only a change which is watched can end. The rest are tried again.
 const ENDED_BY_A_CHANGE: [&str; 4] =
     ["ClusterNotFound", "NamespaceNotAllowed", "InvalidSpec", "InvalidSecret"];
+/// How long a deleted TenantCell waits for a node to close its cell.
+const CLOSE_PATIENCE: jiff::SignedDuration = jiff::SignedDuration::from_secs(60);
 const RETRY: Duration = Duration::from_secs(5);
 
 /// How a cell stands, for its status.
@@ -35,6 +39,7 @@ struct Standing {
     node: Option<String>,
     /// Why the master chose that node.
     placement: Option<String>,
+    restorable_from_micros: Option<u64>,
     trouble: Option<Trouble>,
 }
 
@@ -57,12 +62,14 @@ pub(super) async fn reconcile(cell: Arc<TenantCell>, context: Arc<Context>) -> a
     };
 
     let mut standing = home.map(|home| observe(&home.steering.view.read(), &home.name)).unwrap_or_default();
-    let has_secret = outcome.is_ok() || cell.status.as_ref().is_some_and(|status| status.binding.is_some());
+    let has_secret = outcome.is_ok() || has_binding(&cell);
     let is_watched = outcome.as_ref().err().is_none_or(|trouble| ENDED_BY_A_CHANGE.contains(&trouble.reason));
     let action = if is_watched { Action::await_change() } else { Action::requeue(RETRY) };
     standing.trouble = outcome.err().or(standing.trouble);
     if is_deleted {
         standing.phase = CellPhase::Terminating;
+    } else if !has_secret {
+        standing.phase = CellPhase::Pending;
     }
     report(&cell, &context, standing, has_secret).await?;
     Ok(action)
@@ -97,7 +104,10 @@ async fn provide(cell: &TenantCell, context: &Context, home: &Home) -> Result<()
         (
             record.created(),
             record.retiring.is_some(),
-            format!("{:?}", (&record.verifier.salt, &record.token, record.limits, record.residence, record.is_optimistic)),
+            format!(
+                "{:?}",
+                (&record.verifier.salt, &record.token, record.limits, record.residence, record.is_optimistic)
+            ),
         )
     });
     let versions = [cell.meta(), home.cluster.meta()].map(|object| (&object.uid, object.generation));
@@ -117,10 +127,59 @@ async fn enter(
     trust: Trust,
     limits: Limits,
 ) -> Result<(), Trouble> {
+    let network = &trust.network;
+    let is_optimistic = cell.spec.concurrency == Concurrency::Optimistic;
+    let wanted = cells::Wanted {
+        password: "",
+        token: "",
+        limits,
+        residence: cell.spec.placement.into(),
+        is_optimistic,
+    };
+    let is_retiring = home.steering.view.read().cells.get(&home.name).map(|record| record.retiring.is_some());
+    if is_retiring == Some(true) {
+        return Err(trouble_with_cluster(cells::Error::Retiring));
+    }
+    let is_newborn =
+        (cell.spec.from.is_some() || cell.spec.init.is_some()) && !has_been_ready(cell, context).await?;
+    if let Some(from) = cell.spec.from.as_ref().filter(|_| is_newborn || is_retiring.is_none()) {
+        birth::fork(cell, from, context, home, network).await?;
+    }
+    if let Some(init) = cell.spec.init.as_ref().filter(|_| is_newborn) {
+        let (password, token) = (&**birth::OWN_PASSWORD, &token::derive(&home.name, &birth::OWN_PASSWORD));
+        ensure(cell, context, home, network, cells::Wanted { password, token, ..wanted }).await?;
+        birth::initialize(cell, init, context, home, network).await?;
+    }
     let Login { password, token } = &keep_secret(cell, context, home, &trust.clients_authority).await?;
-    let wanted = cells::Wanted { password, token, limits, residence: cell.spec.placement.into(), is_optimistic: cell.spec.concurrency == Concurrency::Optimistic };
+    ensure(cell, context, home, network, cells::Wanted { password, token, ..wanted }).await
+}
+
+/// The cached status may be behind the Secret.
+async fn has_been_ready(cell: &TenantCell, context: &Context) -> Result<bool, Trouble> {
+    if has_binding(cell) {
+        return Ok(true);
+    }
+    let api = Api::<Secret>::namespaced(context.client.clone(), &cell.namespace().unwrap_or_default());
+    let secret = api
+        .get_metadata_opt(&secret::name(cell))
+        .await
+        .map_err(|error| Trouble::new("SecretUnavailable", refusal(error)))?;
+    Ok(secret.is_some_and(|secret| status::is_owned_by(&secret, &cell.uid().unwrap_or_default())))
+}
+
+fn has_binding(cell: &TenantCell) -> bool {
+    cell.status.as_ref().is_some_and(|status| status.binding.is_some())
+}
+
+async fn ensure(
+    cell: &TenantCell,
+    context: &Context,
+    home: &Home,
+    network: &Network,
+    wanted: cells::Wanted<'_>,
+) -> Result<(), Trouble> {
     let ensured =
-        cells::ensure(&home.steering.catalog, &home.steering.view, &trust.network, &home.name, wanted).await;
+        cells::ensure(&home.steering.catalog, &home.steering.view, network, &home.name, wanted).await;
     if ensured.map_err(trouble_with_cluster)? == Ensured::Adopted {
         context
             .event(
@@ -134,10 +193,10 @@ async fn enter(
     Ok(())
 }
 
-fn trouble_with_cluster(error: cells::Error) -> Trouble {
+pub(super) fn trouble_with_cluster(error: cells::Error) -> Trouble {
     let reason = match error {
         cells::Error::NoNodes => "WaitingForNode",
-        cells::Error::Store(_) => "StoreUnavailable",
+        cells::Error::Store(_) | cells::Error::Refused(_) | cells::Error::NotAllowed => "StoreUnavailable",
         cells::Error::Retiring => "NameInUse",
         cells::Error::Catalog(_) => "CatalogUnavailable",
     };
@@ -184,7 +243,7 @@ async fn keep_secret(
     Ok(login)
 }
 
-fn refusal(error: kube::Error) -> String {
+pub(super) fn refusal(error: kube::Error) -> String {
     match error {
         kube::Error::Api(refusal) => refusal.message,
         error => error.to_string(),
@@ -211,13 +270,52 @@ async fn retire(cell: &TenantCell, context: &Context, home: &Result<Home, Troubl
         }
         Err(trouble) => return Err(trouble.clone()),
     };
+    let is_overdue = cell
+        .meta()
+        .deletion_timestamp
+        .as_ref()
+        .is_some_and(|since| since.0.duration_until(jiff::Timestamp::now()) > CLOSE_PATIENCE);
+    if should_purge && !is_overdue {
+        enter_stranded_fork(cell, context, home).await?;
+    }
     let retirement = if should_purge { Retirement::Purge } else { Retirement::Retain };
     match cells::retire(&home.steering.catalog, &home.name, retirement).await.map_err(trouble_with_cluster)? {
         true => Ok(()),
+        // The catalog has the request, and keeps the name in use until it has been met.
+        false if is_overdue => {
+            let note = "no node has closed the cell yet; one will when it can reach the store";
+            context.event(cell, EventType::Warning, "ClosingLater", note).await;
+            Ok(())
+        }
         false => Err(observe(&home.steering.view.read(), &home.name)
             .trouble
             .filter(|trouble| trouble.reason == "CellFault")
             .unwrap_or_else(|| Trouble::new("Closing", "waiting for a node to close the cell"))),
+    }
+}
+
+/// A fork is in the store before it is in the catalog, and only a cell of the catalog can be purged.
+async fn enter_stranded_fork(cell: &TenantCell, context: &Context, home: &Home) -> Result<(), Trouble> {
+    let is_absent = !has_binding(cell) && !home.steering.view.read().cells.contains_key(&home.name);
+    let trust = home.steering.trust.lock().clone();
+    let (Some(from), Some(Trust { network, .. }), true) = (&cell.spec.from, trust, is_absent) else {
+        return Ok(());
+    };
+    match birth::fork(cell, from, context, home, &network).await {
+        Ok(()) => {
+            let (password, token) =
+                (&**birth::OWN_PASSWORD, &token::derive(&home.name, &birth::OWN_PASSWORD));
+            let wanted = cells::Wanted {
+                password,
+                token,
+                limits: Limits::default(),
+                residence: Default::default(),
+                is_optimistic: false,
+            };
+            ensure(cell, context, home, &network, wanted).await
+        }
+        Err(Trouble { reason: "CannotFork" | "ForkNotAllowed" | "InvalidSpec", .. }) => Ok(()),
+        Err(trouble) => Err(trouble),
     }
 }
 
@@ -233,7 +331,8 @@ fn observe(state: &State, name: &CellName) -> Standing {
         (Some(fault), _) => Some(Trouble::new("CellFault", fault)),
         (None, Some(node)) => Some(Trouble::new("Opening", format!("{node} is opening the cell"))),
     };
-    Standing { phase: CellPhase::of(state, record), node, placement: record.placement.clone(), trouble }
+    let (placement, restorable_from_micros) = (record.placement.clone(), record.restorable_from_micros);
+    Standing { phase: CellPhase::of(state, record), node, placement, restorable_from_micros, trouble }
 }
 
 async fn report(
@@ -248,6 +347,7 @@ async fn report(
         phase: standing.phase,
         node: standing.node,
         binding: has_secret.then(|| Binding { name: secret::name(cell) }),
+        restorable_from: standing.restorable_from_micros.and_then(crate::crd::time_text),
         conditions: vec![ready.clone()],
     };
     if !status::write(&context.client, cell, cell.status.as_ref(), &status).await? {

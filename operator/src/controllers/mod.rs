@@ -1,5 +1,6 @@
 //! One controller for each custom resource, wired to the watches that concern it.
 
+mod birth;
 mod cell;
 mod cluster;
 mod migration;

@@ -6,6 +6,8 @@ use kube::{CustomResource, KubeSchema};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+const FIXED_SOURCE: &str = "from cannot be changed; to restore again, make another TenantCell";
+
 /// One tenant's database.
 #[derive(CustomResource, KubeSchema, Clone, Debug, Default, Deserialize, Serialize)]
 #[kube(
@@ -23,9 +25,14 @@ use serde::{Deserialize, Serialize};
     printcolumn(name = "Phase", type_ = "string", json_path = ".status.phase"),
     printcolumn(name = "Node", type_ = "string", json_path = ".status.node"),
     printcolumn(name = "Message", type_ = "string", json_path = ".status.conditions[?(@.type==\"Ready\")].message", priority = "1"),
+    printcolumn(name = "Restorable-From", type_ = "string", json_path = ".status.restorableFrom", priority = "1"),
     printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp")
 )]
 #[serde(rename_all = "camelCase")]
+#[x_kube(
+    validation = Rule::new("has(self.from) == has(oldSelf.from)").message(FIXED_SOURCE),
+    validation = Rule::new("!has(self.from) || !has(self.init)").message("set at most one of from and init")
+)]
 pub struct TenantCellSpec {
     /// The Cluster that hosts the cell.
     #[x_kube(validation = Rule::new("self == oldSelf").message("clusterRef cannot be changed"))]
@@ -53,6 +60,45 @@ pub struct TenantCellSpec {
     /// `Optimistic` they run side by side, and one whose results have changed by its commit gets SQLSTATE 40001.
     #[serde(default)]
     pub concurrency: Concurrency,
+
+    /// Starts the cell as a fork of another in the same Cluster. From then on the two are independent.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[x_kube(validation = Rule::new("self == oldSelf").message(FIXED_SOURCE))]
+    pub from: Option<Source>,
+    /// Other namespaces whose TenantCells may fork this one, and so read all of its data and history.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub allow_forks_to: Vec<String>,
+    /// A SQL script that runs once, as one transaction, before the cell is first Ready.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub init: Option<Init>,
+}
+
+/// A cell, and a time.
+#[derive(JsonSchema, Clone, Debug, Deserialize, Serialize)]
+pub struct Source {
+    /// The name of a TenantCell or, in this namespace, of one whose data is retained.
+    #[schemars(length(min = 1, max = 63))]
+    pub cell: String,
+    /// Default: this TenantCell's own. In another, the cell must list this one in its `allowForksTo`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(min = 1, max = 63))]
+    pub namespace: Option<String>,
+    /// An RFC 3339 time, from the cell's `status.restorableFrom` on. The fork has every commit up to then. Default: now.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 40), extend("format" = "date-time"))]
+    pub at: Option<String>,
+}
+
+/// Where a script is.
+#[derive(JsonSchema, Clone, Debug, Deserialize, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Init {
+    /// The name of a ConfigMap in this namespace.
+    #[schemars(length(min = 1, max = 253))]
+    pub config_map: String,
+    /// Needed only if the ConfigMap has several.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub key: Option<String>,
 }
 
 /// Names a Cluster.
@@ -100,11 +146,12 @@ impl From<Placement> for dunlin_catalog::Residence {
 }
 
 /// Limits of one cell.
-#[derive(JsonSchema, Clone, Debug, Default, Deserialize, Serialize)]
+#[derive(KubeSchema, Clone, Debug, Default, Deserialize, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct CellLimits {
     /// The largest size of the database, such as `1Gi`. At the limit it can still be read and deleted from.
     #[serde(skip_serializing_if = "Option::is_none")]
+    #[x_kube(validation = super::quantity_rule())]
     pub storage: Option<Quantity>,
     /// The most connections at a time, over all gateways.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -112,17 +159,21 @@ pub struct CellLimits {
     pub connections: Option<i32>,
     /// The most CPU for its statements, such as `500m`. Beyond it they are slowed, and then refused.
     #[serde(skip_serializing_if = "Option::is_none")]
+    #[x_kube(validation = super::quantity_rule())]
     pub cpu: Option<Quantity>,
     /// The most memory for its connections and statements, such as `64Mi`. Default: an eighth of the node's.
     #[serde(skip_serializing_if = "Option::is_none")]
+    #[x_kube(validation = super::quantity_rule())]
     pub memory: Option<Quantity>,
     /// How long a statement may run or wait for its turn to write, such as `30s`.
     #[serde(skip_serializing_if = "Option::is_none")]
-    #[schemars(regex(pattern = super::DURATION_PATTERN))]
+    #[schemars(length(max = 32))]
+    #[x_kube(validation = super::duration_rule())]
     pub statement_time: Option<String>,
     /// How long an open transaction may wait for its client, such as `1m`. Then its connection is closed.
     #[serde(skip_serializing_if = "Option::is_none")]
-    #[schemars(regex(pattern = super::DURATION_PATTERN))]
+    #[schemars(length(max = 32))]
+    #[x_kube(validation = super::duration_rule())]
     pub idle_in_transaction_time: Option<String>,
 }
 
@@ -138,11 +189,14 @@ pub struct TenantCellStatus {
     /// The Secret with the connection details.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub binding: Option<Binding>,
+    /// The earliest time that another TenantCell's `from.at` can name.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub restorable_from: Option<String>,
     /// `Ready`.
     pub conditions: Vec<Condition>,
 }
 
-#[derive(JsonSchema, Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize, Serialize)]
+#[derive(JsonSchema, Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Deserialize, Serialize)]
 pub enum CellPhase {
     #[default]
     Pending,

@@ -1,12 +1,14 @@
 //! Cluster.
 
-use k8s_openapi::api::core::v1::ResourceRequirements;
+use std::collections::BTreeMap;
+
+use k8s_openapi::api::core::v1::{ResourceRequirements, Toleration, TopologySpreadConstraint};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
 use kube::{CustomResource, KubeSchema};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::DURATION_PATTERN;
+use super::duration_rule;
 
 const FIXED_STORE: &str = "the store cannot be changed, because the cells' data is there";
 
@@ -75,6 +77,60 @@ pub struct ClusterSpec {
     /// Other namespaces whose TenantCells may use this Cluster.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub allowed_namespaces: Vec<String>,
+    /// How far back a cell can be forked, such as `7d`, which is the default. `0s` keeps no history.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 32), extend("x-kubernetes-validations" = [duration_rule()]))]
+    pub retention: Option<String>,
+    /// A statement that runs for this long is logged, without its values. Default `1s`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 32), extend("x-kubernetes-validations" = [duration_rule()]))]
+    pub slow_statement_time: Option<String>,
+    /// For each gateway. Default: requests of 100m and 64Mi.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub gateway_resources: Option<ResourceRequirements>,
+    /// For the pods of nodes and gateways alike.
+    #[serde(default)]
+    pub pods: Pods,
+    /// The Service in front of the gateways.
+    #[serde(default)]
+    pub service: GatewayService,
+}
+
+/// Where pods run, and what they carry.
+#[derive(JsonSchema, Clone, Debug, Default, Deserialize, Serialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct Pods {
+    /// More labels. Those that Dunlin sets itself are not replaced.
+    pub labels: BTreeMap<String, String>,
+    /// More annotations.
+    pub annotations: BTreeMap<String, String>,
+    /// The labels that a machine must have.
+    pub node_selector: BTreeMap<String, String>,
+    /// The taints that a machine may have.
+    pub tolerations: Vec<Toleration>,
+    /// One with no `labelSelector` spreads the nodes and the gateways, each among themselves. Default: over machines, if possible.
+    pub topology_spread_constraints: Vec<TopologySpreadConstraint>,
+    /// The names of Secrets with which to pull the image.
+    pub image_pull_secrets: Vec<String>,
+}
+
+/// How clients reach the gateways.
+#[derive(JsonSchema, Clone, Debug, Default, Deserialize, Serialize)]
+#[serde(default)]
+pub struct GatewayService {
+    /// For clients outside Kubernetes, add the name that they use to `tls.names`.
+    #[serde(rename = "type")]
+    pub kind: ServiceType,
+    /// Such as those that configure a load balancer.
+    pub annotations: BTreeMap<String, String>,
+}
+
+#[derive(JsonSchema, Clone, Copy, Debug, Default, Deserialize, Serialize)]
+pub enum ServiceType {
+    #[default]
+    ClusterIP,
+    NodePort,
+    LoadBalancer,
 }
 
 fn two() -> i32 {
@@ -132,10 +188,10 @@ pub struct Autoscaling {
     #[schemars(range(min = 1, max = 100))]
     pub target_utilization: i32,
     /// How long the pool must be above the target before it grows, such as `30s`.
-    #[schemars(regex(pattern = DURATION_PATTERN))]
+    #[schemars(length(max = 32), extend("x-kubernetes-validations" = [duration_rule()]))]
     pub scale_up_after: String,
     /// How long the pool must have a node to spare before it shrinks, such as `10m`.
-    #[schemars(regex(pattern = DURATION_PATTERN))]
+    #[schemars(length(max = 32), extend("x-kubernetes-validations" = [duration_rule()]))]
     pub scale_down_after: String,
 }
 
@@ -158,7 +214,7 @@ pub struct Balancing {
     /// Whether load moves cells at all. Drains and CellMigrations work either way.
     pub enabled: bool,
     /// How long a node must be hot before a cell leaves it, such as `30s`.
-    #[schemars(regex(pattern = DURATION_PATTERN))]
+    #[schemars(length(max = 32), extend("x-kubernetes-validations" = [duration_rule()]))]
     pub after: String,
 }
 

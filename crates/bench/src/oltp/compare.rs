@@ -18,7 +18,12 @@ struct Rivals {
 }
 
 impl Rivals {
-    async fn load(options: &ThroughputOptions, flags: &[&str], workload: Workload, count: u32) -> anyhow::Result<Self> {
+    async fn load(
+        options: &ThroughputOptions,
+        flags: &[&str],
+        workload: Workload,
+        count: u32,
+    ) -> anyhow::Result<Self> {
         eprintln!("loading {count} tenants into each system");
         let load = async |host: Host| host.load("t", workload, count).await.map(|tenants| (host, tenants));
         Ok(Self {
@@ -29,7 +34,13 @@ impl Rivals {
     }
 
     /// With no script, the client is [`driver`].
-    async fn race(&self, name: &'static str, script: Option<Script>, shape: Shape, aim: f64) -> anyhow::Result<Comparison> {
+    async fn race(
+        &self,
+        name: &'static str,
+        script: Option<Script>,
+        shape: Shape,
+        aim: f64,
+    ) -> anyhow::Result<Comparison> {
         eprintln!("{name}");
         let mut runs = SYSTEMS.map(|_| Vec::new());
         for _ in 0..self.repeats {
@@ -74,8 +85,10 @@ pub(super) async fn pgbench(options: &ThroughputOptions) -> anyhow::Result<Vec<C
 
 /// With a branch for each client, so that PostgreSQL's clients seldom wait for each other's rows.
 pub(super) async fn optimistic(options: &ThroughputOptions) -> anyhow::Result<Comparison> {
-    let rivals = Rivals::load(options, &["--optimistic"], Workload::new(Kind::Tpcb, 8.0 * options.scale), 1).await?;
-    let comparison = rivals.race("TPC-B, one tenant, optimistic", Some(Script::Tpcb), options.shape(8), 1.5).await?;
+    let rivals =
+        Rivals::load(options, &["--optimistic"], Workload::new(Kind::Tpcb, 8.0 * options.scale), 1).await?;
+    let comparison =
+        rivals.race("TPC-B, one tenant, optimistic", Some(Script::Tpcb), options.shape(8), 1.5).await?;
     rivals.finish().await.map(|()| comparison)
 }
 

@@ -39,7 +39,8 @@ pub struct Measured {
 
 impl Measured {
     pub(super) fn of(latencies_millis: &[f64], took: Duration) -> Self {
-        let [median_millis, p99_millis] = [0.5, 0.99].map(|share| quantile(latencies_millis.iter().copied(), share));
+        let [median_millis, p99_millis] =
+            [0.5, 0.99].map(|share| quantile(latencies_millis.iter().copied(), share));
         let transactions = latencies_millis.len() as u64;
         let per_second = transactions as f64 / took.as_secs_f64();
         Self { transactions, per_second, median_millis, p99_millis, ..Self::default() }
@@ -49,7 +50,10 @@ impl Measured {
 impl fmt::Display for Measured {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { per_second, median_millis, p99_millis, retries, moves, .. } = self;
-        write!(f, "{per_second:.0} transactions a second, median {median_millis:.2} ms, p99 {p99_millis:.2} ms, ")?;
+        write!(
+            f,
+            "{per_second:.0} transactions a second, median {median_millis:.2} ms, p99 {p99_millis:.2} ms, "
+        )?;
         write!(f, "{retries} retries, {moves} moves. The consistency conditions hold.")
     }
 }
@@ -57,10 +61,12 @@ impl fmt::Display for Measured {
 pub(super) async fn drive(tenants: &Tenants, system: System, shape: Shape) -> anyhow::Result<Measured> {
     let (uris, mut terminals) = (tenants.uris(system), Vec::new());
     for client in 0..shape.clients as usize {
-        terminals.push(Terminal::new(connect(&uris[client % uris.len()]).await?, (client / uris.len()) as i64));
+        terminals
+            .push(Terminal::new(connect(&uris[client % uris.len()]).await?, (client / uris.len()) as i64));
     }
     let (began, mut clients) = (SystemTime::now(), JoinSet::new());
-    let (_pacer, mut schedules) = shape.rate.map(|rate| Pacer::start(terminals.len(), rate, shape.length)).unzip();
+    let (_pacer, mut schedules) =
+        shape.rate.map(|rate| Pacer::start(terminals.len(), rate, shape.length)).unzip();
     for terminal in terminals {
         let schedule = schedules.as_mut().and_then(Vec::pop);
         clients.spawn(work(tenants.workload, terminal, schedule, began + shape.length));
@@ -90,8 +96,10 @@ async fn work(
         let Some(due) = due else { return Ok((latencies, retries)) };
         for tries in 1.. {
             let Err(error) = workload.transact(&mut terminal).await else { break };
-            let is_conflict =
-                matches!(error.code(), Some(&SqlState::T_R_SERIALIZATION_FAILURE | &SqlState::T_R_DEADLOCK_DETECTED));
+            let is_conflict = matches!(
+                error.code(),
+                Some(&SqlState::T_R_SERIALIZATION_FAILURE | &SqlState::T_R_DEADLOCK_DETECTED)
+            );
             if !is_conflict || tries == MAX_TRIES {
                 return Err(error.into());
             }

@@ -25,8 +25,15 @@ pub enum System {
 
 pub(super) enum Host {
     /// A gateway, two nodes and etcd.
-    Dunlin { dev: Dev, _etcd: Etcd },
-    Postgres { server: Server, bouncer: Bouncer, _dir: TempDir },
+    Dunlin {
+        dev: Box<Dev>,
+        _etcd: Etcd,
+    },
+    Postgres {
+        server: Box<Server>,
+        bouncer: Bouncer,
+        _dir: TempDir,
+    },
 }
 
 /// Databases that have a workload's tables.
@@ -57,13 +64,13 @@ impl Host {
         let memory = Some(DUNLIN_MEMORY).filter(|_| !flags.iter().any(|flag| flag.starts_with("--memory")));
         let flags = [&["--etcd", &etcd.url()], flags, memory.as_slice()].concat().join(" ");
         let dev = Dev::start(&std::env::current_exe()?, &flags.split(' ').collect::<Vec<_>>()).await?;
-        Ok(Self::Dunlin { dev, _etcd: etcd })
+        Ok(Self::Dunlin { dev: Box::new(dev), _etcd: etcd })
     }
 
     /// Session pooling, because transaction pooling would deny PostgreSQL its prepared statements.
     pub async fn postgres() -> anyhow::Result<Self> {
         let dir = postgres::private_dir()?;
-        let server = Server::start(&dir, &POSTGRES_SETTINGS).await?;
+        let server = Box::new(Server::start(&dir, &POSTGRES_SETTINGS).await?);
         Ok(Self::Postgres { bouncer: Bouncer::start(&dir, &server, "session").await?, server, _dir: dir })
     }
 
@@ -93,7 +100,7 @@ impl Host {
             }
             anyhow::Ok(())
         };
-        futures::stream::iter(&direct).map(Ok).try_for_each_concurrent(LOADS_IN_FLIGHT, |uri| fill(uri)).await?;
+        futures::stream::iter(&direct).map(Ok).try_for_each_concurrent(LOADS_IN_FLIGHT, fill).await?;
         let tenants = Tenants { workload, names, direct, pooled };
         self.rest(&tenants).await?;
         Ok(tenants)

@@ -3,11 +3,11 @@
 use anyhow::Context;
 use dunlin_rig::run;
 use futures::future::try_join_all;
-use tokio::process::Command;
 
 use super::driver::{MAX_TRIES, Measured, Shape};
 use super::host::{System, Tenants};
 use super::tpcb::{STATEMENTS, Tpcb, Variable};
+use crate::postgres::{private_dir, program};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Script {
@@ -21,7 +21,9 @@ impl Script {
     fn text(self, tpcb: &Tpcb) -> String {
         let variables = [Variable::Account, Variable::Teller, Variable::Branch, Variable::Delta];
         let sets = variables.iter().zip(tpcb.ranges());
-        let sets: Vec<_> = sets.map(|(name, range)| format!("\\set {name:?} random({}, {})\n", range.start(), range.end())).collect();
+        let sets: Vec<_> = sets
+            .map(|(name, range)| format!("\\set {name:?} random({}, {})\n", range.start(), range.end()))
+            .collect();
         let statements = STATEMENTS.map(|(sql, variables)| {
             let named = |sql: String, (place, name)| sql.replace(&format!("${place}"), &format!(":{name:?}"));
             (1..).zip(variables).fold(format!("{sql};\n"), named)
@@ -36,12 +38,17 @@ impl Script {
 }
 
 /// Latencies are taken only at a fixed rate, since logging them costs the client time.
-pub(super) async fn drive(tenants: &Tenants, system: System, script: Script, shape: Shape) -> anyhow::Result<Measured> {
-    let (dir, uris) = (tempfile::tempdir()?, tenants.uris(system));
+pub(super) async fn drive(
+    tenants: &Tenants,
+    system: System,
+    script: Script,
+    shape: Shape,
+) -> anyhow::Result<Measured> {
+    let (dir, uris) = (private_dir()?, tenants.uris(system));
     std::fs::write(dir.path().join("script"), script.text(&Tpcb::new(tenants.workload.scale)))?;
     let start = async |uri: &String| {
-        let mut command = Command::new("pgbench");
-        command.current_dir(dir.path()).args(["--no-vacuum", "--protocol=prepared", "--file=script"]);
+        let mut command = program("pgbench", &dir);
+        command.args(["--no-vacuum", "--protocol=prepared", "--file=script"]);
         command.arg(format!("--client={}", shape.clients as usize / uris.len()));
         command.args([format!("--time={}", shape.length.as_secs()), format!("--max-tries={MAX_TRIES}")]);
         if let Some(rate) = shape.rate {
@@ -52,7 +59,9 @@ pub(super) async fn drive(tenants: &Tenants, system: System, script: Script, sha
     let outputs = try_join_all(uris.iter().map(start)).await?;
     let total = |label: &str| {
         let figure = |output: &String| {
-            let value = output.lines().find_map(|line| line.strip_prefix(label)?.split(' ').next()?.parse::<f64>().ok());
+            let value = output
+                .lines()
+                .find_map(|line| line.strip_prefix(label)?.split(' ').next()?.parse::<f64>().ok());
             value.with_context(|| format!("pgbench printed no {label:?}: {output}"))
         };
         outputs.iter().map(figure).sum::<anyhow::Result<f64>>()
@@ -61,7 +70,9 @@ pub(super) async fn drive(tenants: &Tenants, system: System, script: Script, sha
     for file in std::fs::read_dir(dir.path())?.flatten().filter(|file| file.file_name() != "script") {
         // The third field is in microseconds from when the transaction was due.
         let micros = |line: &str| line.split(' ').nth(2)?.parse::<f64>().ok();
-        latencies.extend(std::fs::read_to_string(file.path())?.lines().filter_map(micros).map(|micros| micros / 1000.0));
+        latencies.extend(
+            std::fs::read_to_string(file.path())?.lines().filter_map(micros).map(|micros| micros / 1000.0),
+        );
     }
     let transactions = total("number of transactions actually processed: ")?;
     Ok(Measured {

@@ -82,7 +82,11 @@ impl ThroughputReport {
             targets.push(at_most("peak memory, to the budget", small.peak_bytes / small.budget_bytes, 1.0));
         }
         if let [first, .., last] = &self.steady[..] {
-            targets.push(at_least("the last tenth of the steady run, to the first", last.per_second / first.per_second, 0.9));
+            targets.push(at_least(
+                "the last tenth of the steady run, to the first",
+                last.per_second / first.per_second,
+                0.9,
+            ));
         }
         targets
     }
@@ -91,28 +95,43 @@ impl ThroughputReport {
 impl fmt::Display for ThroughputReport {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         if !self.comparisons.is_empty() {
-            writeln!(f, "| workload | Dunlin | behind PgBouncer | ratio | PostgreSQL alone | ratio |\n|---|--:|--:|--:|--:|--:|")?;
+            writeln!(
+                f,
+                "| workload | Dunlin | behind PgBouncer | ratio | PostgreSQL alone | ratio |\n|---|--:|--:|--:|--:|--:|"
+            )?;
         }
         for &Comparison { name, is_latency, dunlin, pgbouncer, postgres, .. } in &self.comparisons {
             let show = |value: f64| if is_latency { format!("{value:.1} ms") } else { format!("{value:.0}") };
-            let [pooled, alone] = [pgbouncer, postgres].map(|peer| format!("{} | {:.2}", show(peer), dunlin / peer));
+            let [pooled, alone] =
+                [pgbouncer, postgres].map(|peer| format!("{} | {:.2}", show(peer), dunlin / peer));
             writeln!(f, "| {name} | {} | {pooled} | {alone} |", show(dunlin))?;
         }
         for (count, rate) in TENANT_COUNTS.iter().zip(self.tenants.iter().flatten()) {
             write!(f, "\n{count} tenants: {rate:.0} transactions a second.")?;
         }
         for SlowStore { tenants, per_second, requests_per_thousand } in &self.slow_store {
-            write!(f, "\nSlow store, {tenants} tenants: {per_second:.0} commits a second, {requests_per_thousand:.1} requests for 1,000.")?;
+            write!(
+                f,
+                "\nSlow store, {tenants} tenants: {per_second:.0} commits a second, {requests_per_thousand:.1} requests for 1,000."
+            )?;
         }
         if let Some(small) = &self.small_cache {
             for (name, [rate, hits]) in [("uniform", small.uniform), ("zipfian", small.zipfian)] {
-                write!(f, "\nSmall cache, {name}: {rate:.0} transactions a second, {:.1}% hits.", 100.0 * hits)?;
+                write!(
+                    f,
+                    "\nSmall cache, {name}: {rate:.0} transactions a second, {:.1}% hits.",
+                    100.0 * hits
+                )?;
             }
             write!(f, "\nIts node's memory peaked at {:.0} MB.", small.peak_bytes / 1e6)?;
         }
-        for (place, Interval { per_second, memory_bytes, open_files, store_bytes }) in (1..).zip(&self.steady) {
+        for (place, Interval { per_second, memory_bytes, open_files, store_bytes }) in (1..).zip(&self.steady)
+        {
             let [memory, store] = [memory_bytes, store_bytes].map(|bytes| bytes / 1e6);
-            write!(f, "\nSteady, {place}: {per_second:.0} a second, {memory:.0} MB of memory, {open_files} files, {store:.0} MB stored.")?;
+            write!(
+                f,
+                "\nSteady, {place}: {per_second:.0} a second, {memory:.0} MB of memory, {open_files} files, {store:.0} MB stored."
+            )?;
         }
         write_stolen(f, self.stolen_share)?;
         write_targets(f, self.targets())

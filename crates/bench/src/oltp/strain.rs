@@ -27,7 +27,9 @@ const INTERVALS: u32 = 10;
 const NODE: &str = "dev-0";
 
 async fn total(host: &Host, name: &str) -> anyhow::Result<f64> {
-    metric(&host.dev()?.node_metrics(NODE).await?, name, "").await?.with_context(|| format!("there is no {name}"))
+    metric(&host.dev()?.node_metrics(NODE).await?, name, "")
+        .await?
+        .with_context(|| format!("there is no {name}"))
 }
 
 async fn node_process(host: &Host) -> anyhow::Result<u64> {
@@ -42,7 +44,10 @@ async fn rate(tenants: &Tenants, shape: Shape) -> anyhow::Result<f64> {
 pub(super) async fn many_tenants(options: &ThroughputOptions) -> anyhow::Result<[f64; 2]> {
     eprintln!("many tenants");
     let (host, workload) = (Host::dunlin(&[]).await?, Workload::new(Kind::Tpcb, options.scale / 10.0));
-    let groups = [host.load("few", workload, TENANT_COUNTS[0]).await?, host.load("many", workload, TENANT_COUNTS[1]).await?];
+    let groups = [
+        host.load("few", workload, TENANT_COUNTS[0]).await?,
+        host.load("many", workload, TENANT_COUNTS[1]).await?,
+    ];
     let mut runs = [Vec::new(), Vec::new()];
     for _ in 0..options.repeats {
         for (tenants, runs) in groups.iter().zip(&mut runs) {
@@ -92,12 +97,18 @@ pub(super) async fn small_cache(options: &ThroughputOptions) -> anyhow::Result<S
     for distribution in [Distribution::Uniform, Distribution::Zipfian] {
         tenants.workload.distribution = distribution;
         rate(&tenants, options.shape(16)).await?;
-        let (before, per_second, after) = (counters().await?, rate(&tenants, options.shape(16)).await?, counters().await?);
+        let (before, per_second, after) =
+            (counters().await?, rate(&tenants, options.shape(16)).await?, counters().await?);
         rates_and_hits.push([per_second, 1.0 - (after[1] - before[1]) / (after[0] - before[0])]);
     }
     tenants.check().await?;
     let peak_bytes = footprint::peak_bytes(node_process(&host).await?)?;
-    Ok(SmallCache { uniform: rates_and_hits[0], zipfian: rates_and_hits[1], peak_bytes, budget_bytes: SMALL_MEMORY_BYTES })
+    Ok(SmallCache {
+        uniform: rates_and_hits[0],
+        zipfian: rates_and_hits[1],
+        peak_bytes,
+        budget_bytes: SMALL_MEMORY_BYTES,
+    })
 }
 
 /// Updates in place, so that the data itself does not grow.

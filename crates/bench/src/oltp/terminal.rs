@@ -37,7 +37,8 @@ impl Terminal {
         let statement = match self.statements.entry(sql) {
             Entry::Occupied(known) => known.into_mut(),
             Entry::Vacant(place) => {
-                let types: Vec<Type> = numbers.iter().map(|_| Type::INT8).chain(text.map(|_| Type::TEXT)).collect();
+                let types: Vec<Type> =
+                    numbers.iter().map(|_| Type::INT8).chain(text.map(|_| Type::TEXT)).collect();
                 place.insert(self.client.prepare_typed(sql, &types).await?)
             }
         };

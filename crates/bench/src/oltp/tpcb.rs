@@ -55,7 +55,10 @@ impl Tpcb {
         [SCHEMA.to_owned()]
             .into_iter()
             .chain(insert_numbered(self.branches, "INSERT INTO branches SELECT n, 0, NULL"))
-            .chain(insert_numbered(10 * self.branches, "INSERT INTO tellers SELECT n, (n - 1) / 10 + 1, 0, NULL"))
+            .chain(insert_numbered(
+                10 * self.branches,
+                "INSERT INTO tellers SELECT n, (n - 1) / 10 + 1, 0, NULL",
+            ))
             .chain(insert_numbered(self.accounts, &accounts))
             .collect()
     }
@@ -70,7 +73,11 @@ impl Tpcb {
         self.run(terminal, &STATEMENTS[..1]).await
     }
 
-    async fn run(&self, terminal: &mut Terminal, statements: &[(&'static str, &[Variable])]) -> Result<(), Error> {
+    async fn run(
+        &self,
+        terminal: &mut Terminal,
+        statements: &[(&'static str, &[Variable])],
+    ) -> Result<(), Error> {
         let values = self.ranges().map(random_range);
         for (sql, variables) in statements {
             let arguments: Vec<i64> = variables.iter().map(|&variable| values[variable as usize]).collect();
@@ -81,7 +88,11 @@ impl Tpcb {
 
     /// Queries that must have no row.
     pub fn breaches() -> Vec<String> {
-        let differs = |total| format!("SELECT 1 WHERE (SELECT {total}) <> (SELECT coalesce(sum(delta), 0) FROM history)");
-        ["sum(abalance) FROM accounts", "sum(tbalance) FROM tellers", "sum(bbalance) FROM branches"].map(differs).into()
+        let differs = |total| {
+            format!("SELECT 1 WHERE (SELECT {total}) <> (SELECT coalesce(sum(delta), 0) FROM history)")
+        };
+        ["sum(abalance) FROM accounts", "sum(tbalance) FROM tellers", "sum(bbalance) FROM branches"]
+            .map(differs)
+            .into()
     }
 }

@@ -4,9 +4,9 @@ use anyhow::ensure;
 use tokio_postgres::{Client, Error, SimpleQueryMessage};
 
 use super::terminal::Terminal;
+use super::tpcb::Tpcb;
 use super::tpcc::Tpcc;
 use super::ycsb::{Distribution, Ycsb};
-use super::tpcb::Tpcb;
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 pub enum Kind {
@@ -43,7 +43,9 @@ pub(super) fn insert_numbered(count: i64, insert: &str) -> impl Iterator<Item = 
 pub(super) fn random_text(length: usize, is_sqlite: bool) -> String {
     match is_sqlite {
         true => format!("hex(randomblob({}))", length / 2),
-        false => format!("substr({}, 1, {length})", vec!["md5(random()::text)"; length.div_ceil(32)].join(" || ")),
+        false => {
+            format!("substr({}, 1, {length})", vec!["md5(random()::text)"; length.div_ceil(32)].join(" || "))
+        }
     }
 }
 

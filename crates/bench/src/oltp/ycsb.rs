@@ -71,7 +71,10 @@ impl Ycsb {
 
     /// Queries that must have no row.
     pub fn breaches(&self) -> Vec<String> {
-        vec![format!("SELECT 1 WHERE (SELECT count(*) FROM records WHERE length(f9) = {FIELD_BYTES}) <> {}", self.rows)]
+        vec![format!(
+            "SELECT 1 WHERE (SELECT count(*) FROM records WHERE length(f9) = {FIELD_BYTES}) <> {}",
+            self.rows
+        )]
     }
 }
 
@@ -81,9 +84,11 @@ mod tests {
 
     #[test]
     fn every_key_exists_and_only_the_latest_favours_the_end_of_the_table() {
-        for (distribution, share) in
-            [(Distribution::Uniform, 0.0..0.02), (Distribution::Zipfian, 0.0..0.2), (Distribution::Latest, 0.4..0.6)]
-        {
+        for (distribution, share) in [
+            (Distribution::Uniform, 0.0..0.02),
+            (Distribution::Zipfian, 0.0..0.2),
+            (Distribution::Latest, 0.4..0.6),
+        ] {
             let keys: Vec<i64> = (0..20_000).map(|_| Ycsb::new(1.0, 0.5, distribution).key()).collect();
             assert!(keys.iter().all(|key| (1..=10_000).contains(key)));
             assert!(share.contains(&(keys.iter().filter(|&&key| key > 9900).count() as f64 / 20_000.0)));

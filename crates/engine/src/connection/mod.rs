@@ -3,6 +3,7 @@
 mod binding;
 mod compiled;
 mod functions;
+mod math;
 mod state;
 mod typing;
 mod whole_file;
@@ -93,6 +94,7 @@ impl Connection {
         // A writer waits for its turn outside SQLite, where it holds no thread.
         sqlite.busy_timeout(std::time::Duration::ZERO)?;
         sqlite.execute_batch(SET_UP)?;
+        math::register_if_missing(&sqlite)?;
         functions::register(&sqlite, &self.counters)?;
         let (policy, control) = (self.policy.clone(), self.control.clone());
         sqlite.authorizer(Some(move |context: rusqlite::hooks::AuthContext<'_>| {

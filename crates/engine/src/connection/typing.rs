@@ -6,7 +6,7 @@ use dunlin_sql::quote_name;
 
 use super::Connection;
 use super::compiled::Compiled;
-use crate::ffi::{Database, Statement};
+use crate::ffi::{Database, SqliteError, Statement};
 
 pub(super) struct Typing {
     pub types: Types,
@@ -63,7 +63,13 @@ impl Connection {
         let (given, schema) = (&execute.parameter_types, self.schema_seen.number);
         if compiled.typing.as_ref().is_none_or(|known| (&known.given, known.schema) != (given, schema)) {
             let types: Vec<SqlType> = execute.parameter_types().collect();
+            let was_open = self.in_explicit_transaction();
             let types = infer::infer(&compiled.sql, &types, &self.database);
+            // Inference ignores errors, and some of those make SQLite roll back.
+            if was_open && !self.in_explicit_transaction() {
+                let message = "the transaction was rolled back, because the schema could not be read".into();
+                return Err(self.failure(SqliteError { code: rusqlite::ffi::SQLITE_NOMEM, message }));
+            }
             compiled.typing = Some(Typing { types, given: given.clone(), schema });
         }
         Ok(())

@@ -25,8 +25,10 @@ struct Cell {
 }
 
 async fn start_node(store: &Store) -> (Incarnation, Arc<NodeStorage>) {
-    let (incarnation, budget) =
-        (Incarnation::random(), Budget { cache_bytes: 256 << 10, changed_bytes: 1 << 30 });
+    let (incarnation, budget) = (
+        Incarnation::random(),
+        Budget { cache_bytes: 256 << 10, changed_bytes: 1 << 30, retention: std::time::Duration::MAX },
+    );
     (incarnation, NodeStorage::start(store.clone(), incarnation, budget).await.unwrap())
 }
 
@@ -73,6 +75,7 @@ impl Cell {
                 match parcel {
                     parcel::Kind::Generation(start) => arrival.accept_generation(&start).await.unwrap(),
                     parcel::Kind::DirtyPages(pages) => arrival.accept_pages(&pages).unwrap(),
+                    parcel::Kind::Records(records) => arrival.accept_records(records),
                     other => panic!("{other:?}"),
                 }
             }

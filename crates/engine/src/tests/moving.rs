@@ -154,3 +154,22 @@ async fn foreign_keys_that_were_deferred_before_the_transaction_stay_so_until_it
     cell.carry(&mut session, |_| {}).await.unwrap();
     assert_eq!(session.sql("PRAGMA defer_foreign_keys"), "0");
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_transaction_that_first_reads_between_two_rounds_keeps_that_snapshot() {
+    let mut cell = Cell::new().await;
+    let (mut session, mut other) = (cell.session(), cell.session());
+    session.all(&[
+        "CREATE TABLE t AS SELECT 1 AS v",
+        "CREATE TEMP TABLE notes (n INTEGER)",
+        "SELECT 1 + 1",
+        "BEGIN",
+    ]);
+    session.all(&["INSERT INTO notes VALUES (1) RETURNING n + 1"]);
+    let between = |session: &mut Session| {
+        other.all(&["UPDATE t SET v = 2"]);
+        assert_eq!(session.sql("SELECT v FROM t"), "2");
+    };
+    cell.carry(&mut session, between).await.unwrap();
+    assert_eq!(session.sql("SELECT v FROM t"), "2");
+}

@@ -51,7 +51,8 @@ async fn write_skew_is_refused() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_client_that_was_sent_a_rowid_gets_that_rowid_or_fails() {
     let (_cell, mut a, mut b) = two_sessions().await;
-    let insert = v1::Execute { sql: "INSERT INTO t (v) VALUES (0)".into(), is_native: true, ..Default::default() };
+    let insert =
+        v1::Execute { sql: "INSERT INTO t (v) VALUES (0)".into(), is_native: true, ..Default::default() };
     b.all(&["BEGIN CONCURRENT"]);
     assert_eq!(b.run(&op::Kind::Execute(insert), None).unwrap().last_insert_rowid, 3);
     a.all(&["INSERT INTO t (v) VALUES (1)"]);
@@ -97,4 +98,13 @@ async fn one_that_moves_stays_optimistic_and_is_still_validated() {
         }
         assert_eq!([a.sql("COMMIT"), a.sql("SELECT v FROM t")], expected);
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_replay_that_runs_out_of_room_says_so_and_is_no_conflict() {
+    let (_cell, mut a, mut b) = two_sessions().await;
+    b.all(&["BEGIN CONCURRENT", "INSERT INTO t VALUES (3, zeroblob(1000000))"]);
+    a.all(&["UPDATE t SET v = 0"]);
+    b.set_storage_limit(Some(100_000));
+    assert_eq!([b.sql("COMMIT"), b.sql("SELECT count(*) FROM t")], ["!53100", "2"]);
 }

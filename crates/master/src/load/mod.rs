@@ -44,7 +44,8 @@ fn is_counter(series: &str) -> bool {
 }
 
 /// What one cell uses. All but the working set are per second.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "camelCase")]
 pub struct Usage {
     /// In statements.
     pub cores: f64,

@@ -77,20 +77,24 @@ impl Batch {
         let tags = count.and_then(|count| (0..count).map(|_| body.try_get_u32().ok()).collect());
         let tags =
             tags.ok_or_else(|| Error::damaged("a log batch", "its list of cells runs past its end"))?;
-        let mut records = Vec::new();
-        while body.has_remaining() {
-            match body.try_get_u32() {
-                Ok(length) if length as usize <= body.len() => {
-                    records.push(Record::decode(body.split_to(length as usize))?);
-                }
-                _ => return Err(Error::damaged("a log batch", "a record runs past its end")),
-            }
-        }
-        Ok((tags, records))
+        Ok((tags, take_records(body)?))
     }
 }
 
-pub(super) fn put_record(body: &mut Vec<u8>, record: &Record) {
+pub(crate) fn take_records(mut body: Bytes) -> Result<Vec<Record>> {
+    let mut records = Vec::new();
+    while body.has_remaining() {
+        match body.try_get_u32() {
+            Ok(length) if length as usize <= body.len() => {
+                records.push(Record::decode(body.split_to(length as usize))?);
+            }
+            _ => return Err(Error::damaged("a log record", "it runs past the end of its batch")),
+        }
+    }
+    Ok(records)
+}
+
+pub(crate) fn put_record(body: &mut Vec<u8>, record: &Record) {
     body.put_u32(record.bytes.len() as u32);
     body.put_slice(&record.bytes);
 }

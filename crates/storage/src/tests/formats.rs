@@ -54,3 +54,22 @@ async fn stores_of_every_format_open_whole() {
         }
     }
 }
+
+/// It has a cell of two commits and a checkpoint, and a fork of that.
+#[tokio::test]
+async fn history_and_forks_of_every_format_can_be_read() {
+    let (fixture, dir) =
+        (Path::new(env!("CARGO_MANIFEST_DIR")).join("fixtures/format-1/forks"), tempfile::tempdir().unwrap());
+    copy(&fixture, dir.path());
+    let world = World::over(store_at(Medium::Objects, dir.path())).await;
+    assert_eq!(world.problems().await, "");
+    let node = forks::node(&world, Duration::MAX).await;
+    let first = history::segment::Reader::new(&world.store, world.cell, Version(0), Version(1)).next().await;
+    let earlier =
+        forks::fork(&node, "earlier", "acme", Some(first.unwrap().unwrap()[0].micros())).await.unwrap();
+    assert_eq!(marks(&earlier).await, [1, 2]);
+    earlier.close().await.unwrap();
+    world.store.purge(&"acme".parse().unwrap(), world.cell).await.unwrap();
+    let copy = node.open(world.other_cell("copy").await, Epoch(2), &Predecessors::default()).await.unwrap();
+    assert_eq!(marks(&copy).await, [1, 3]);
+}

@@ -184,7 +184,7 @@ proptest! {
             let stored = mutate(&lz4_flex::block::compress(&page(7)[..]), &of_page);
             let index = [3, stored.len() as u32, crc32fast::hash(&stored)].map(u32::to_be_bytes).concat();
             let index = mutate(&index, &of_index.unwrap_or_default());
-            let meta = LayerMeta {
+            let meta = LayerMeta { lender: None,
                 id: LayerId(1),
                 epoch: Epoch(1),
                 format: 1,

@@ -3,6 +3,7 @@
 mod damage;
 mod faulty;
 mod fencing;
+mod forks;
 mod formats;
 mod fuzz;
 mod model;
@@ -11,6 +12,7 @@ mod upkeep;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use dunlin_proto::v1::parcel::Kind;
 use dunlin_proto::{CellId, Epoch, Incarnation, Version};
@@ -18,7 +20,8 @@ use object_store::memory::InMemory;
 
 use crate::*;
 
-const BUDGET: Budget = Budget { cache_bytes: 24 * PAGE_BYTES, changed_bytes: 1 << 30 };
+const BUDGET: Budget =
+    Budget { cache_bytes: 24 * PAGE_BYTES, changed_bytes: 1 << 30, retention: Duration::ZERO };
 
 #[derive(Clone, Copy, Debug)]
 enum Medium {
@@ -142,6 +145,7 @@ impl Move {
             match parcel {
                 Kind::Generation(start) => self.arrival.accept_generation(&start).await.unwrap(),
                 Kind::DirtyPages(pages) => self.arrival.accept_pages(&pages).unwrap(),
+                Kind::Records(records) => self.arrival.accept_records(records),
                 other => panic!("{other:?}"),
             }
         }

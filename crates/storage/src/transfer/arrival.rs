@@ -44,7 +44,7 @@ impl Arrival {
             Snapshot::new(Generation::new(Runs::default(), node.changed_pages.clone()), Version(0), 0, 0);
         let chain = ManifestChain { cell, number: 0, manifest: Manifest::default() };
         let pages = CellPages::new(node, epoch, chain, empty);
-        pages.state.lock().released = true;
+        pages.state.lock().set_released(true);
         Self { pages, generations: HashMap::new(), named: false, undurable: Vec::new() }
     }
 
@@ -55,6 +55,7 @@ impl Arrival {
     pub async fn accept_base(&mut self, base: &v1::Base) -> Result<()> {
         let manifest: Manifest = document::decode("a move's manifest", &base.manifest)?;
         self.named = manifest.logs.iter().any(|log| log.incarnation == self.pages.node.log.incarnation);
+        self.pages.state.lock().unarchived.forget_through(manifest.version);
         *self.pages.chain.lock().await =
             ManifestChain { cell: self.pages.cell, number: base.number, manifest };
         Ok(())
@@ -82,6 +83,10 @@ impl Arrival {
             .staged
             .extend(keys.zip(pages).map(|((&number, &version), page)| (number, Version(version), page)));
         Ok(())
+    }
+
+    pub fn accept_records(&mut self, records: v1::Records) {
+        self.pages.state.lock().unarchived.push_chunk(records);
     }
 
     /// Makes the round's head the latest version.
@@ -122,10 +127,7 @@ impl Arrival {
     /// To be called once the catalog names this node as the owner.
     pub fn take_over(self) -> Arc<CellPages> {
         self.pages.log_again(self.undurable);
-        let mut state = self.pages.state.lock();
-        state.head.0.generation.set_counted(true);
-        state.released = false;
-        drop(state);
+        self.pages.state.lock().set_released(false);
         self.pages
     }
 }

@@ -22,6 +22,7 @@ pub struct Departure {
     chain: Option<OwnedMutexGuard<ManifestChain>>,
     /// For each generation that the destination knows, the version through which it has its pages.
     sent: HashMap<u64, Version>,
+    records_sent: Version,
 }
 
 impl Snapshot {
@@ -39,7 +40,12 @@ impl Departure {
     /// Waits for a checkpoint that is under way.
     pub async fn begin(pages: Arc<CellPages>) -> Result<Self> {
         pages.finish_redo().await?;
-        Ok(Self { chain: Some(pages.chain.clone().lock_owned().await), pages, sent: HashMap::new() })
+        Ok(Self {
+            chain: Some(pages.chain.clone().lock_owned().await),
+            pages,
+            sent: HashMap::new(),
+            records_sent: Version(0),
+        })
     }
 
     /// Must be followed by [`Self::name_destination`].
@@ -75,10 +81,16 @@ impl Departure {
     /// What the destination lacks to rebuild the latest version and each of `held`, and the round that
     /// follows it. The parcels are built as they are taken.
     pub fn round(&mut self, held: &[Snapshot]) -> (impl Iterator<Item = Kind> + use<>, v1::Round) {
-        let (head, pinned, generations) = {
-            let state = self.pages.state.lock();
-            (state.head.clone(), state.pinned(), state.live_generations())
+        let (head, pinned, generations, records) = {
+            let mut state = self.pages.state.lock();
+            (
+                state.head.clone(),
+                state.pinned(),
+                state.live_generations(),
+                state.unarchived.above(self.records_sent),
+            )
         };
+        self.records_sent = head.version();
         self.sent.retain(|id, _| generations.iter().any(|generation| generation.id == *id));
         let mut starts = Vec::new();
         let mut images = Vec::new();
@@ -113,7 +125,7 @@ impl Departure {
             generations: self.sent.keys().copied().collect(),
             ..Default::default()
         };
-        (starts.into_iter().chain(parcels), round)
+        (starts.into_iter().chain(parcels).chain(records.into_iter().map(Kind::Records)), round)
     }
 
     /// The records that the destination must log again, ahead of its own.

@@ -6,7 +6,8 @@ mod transactions;
 
 /// Of a warehouse.
 const DISTRICTS: i64 = 10;
-const SYLLABLES: [&str; 10] = ["BAR", "OUGHT", "ABLE", "PRI", "PRES", "ESE", "ANTI", "CALLY", "ATION", "EING"];
+const SYLLABLES: [&str; 10] =
+    ["BAR", "OUGHT", "ABLE", "PRI", "PRES", "ESE", "ANTI", "CALLY", "ATION", "EING"];
 
 pub(super) struct Tpcc {
     warehouses: i64,
@@ -32,7 +33,8 @@ impl Tpcc {
         let of_district = |value: &str, table: &str, prefix: &str| {
             format!("(SELECT {value} FROM {table} WHERE {prefix}_w_id = d_w_id AND {prefix}_d_id = d_id)")
         };
-        let (new, orders) = (|value| of_district(value, "new_order", "no"), |value| of_district(value, "orders", "o"));
+        let (new, orders) =
+            (|value| of_district(value, "new_order", "no"), |value| of_district(value, "orders", "o"));
         let of_order = "ol_w_id = o_w_id AND ol_d_id = o_d_id AND ol_o_id = o_id";
         let delivered = format!(
             "customer JOIN (SELECT o_w_id, o_d_id, o_c_id, sum(CASE WHEN ol_delivery_d IS NULL THEN 0 ELSE ol_amount END) AS billed

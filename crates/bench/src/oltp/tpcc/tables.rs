@@ -15,7 +15,11 @@ const TABLES: [(&str, &str, &str); 9] = [
     ),
     ("history", "", "h_c_w_id, h_c_d_id, h_c_id, h_w_id, h_d_id, h_date TIMESTAMP, h_amount, h_data TEXT"),
     ("item", "i_id", "i_id, i_im_id, i_name TEXT, i_price, i_data TEXT"),
-    ("stock", "s_w_id, s_i_id", "s_w_id, s_i_id, s_quantity, s_dist TEXT, s_ytd, s_order_cnt, s_remote_cnt, s_data TEXT"),
+    (
+        "stock",
+        "s_w_id, s_i_id",
+        "s_w_id, s_i_id, s_quantity, s_dist TEXT, s_ytd, s_order_cnt, s_remote_cnt, s_data TEXT",
+    ),
     (
         "orders",
         "o_w_id, o_d_id, o_id",
@@ -52,7 +56,10 @@ impl Tpcc {
     fn last_name(&self, customer: &str) -> String {
         let table: String = SYLLABLES.iter().map(|syllable| format!("{syllable:5}")).collect();
         let syllable = |place| {
-            format!("rtrim(substr('{table}', CAST({customer} % {} / {place} % 10 * 5 + 1 AS INTEGER), 5))", self.names())
+            format!(
+                "rtrim(substr('{table}', CAST({customer} % {} / {place} % 10 * 5 + 1 AS INTEGER), 5))",
+                self.names()
+            )
         };
         [100, 10, 1].map(syllable).join(" || ")
     }
@@ -68,7 +75,14 @@ impl Tpcc {
         );
         let (all_customers, delivered) = (warehouses * DISTRICTS * customers, customers * 7 / 10);
         let fills = [
-            (*warehouses, format!("warehouse SELECT n, {name}, {address}, {}, {}", spread("n", 2000), 1000 * DISTRICTS * customers)),
+            (
+                *warehouses,
+                format!(
+                    "warehouse SELECT n, {name}, {address}, {}, {}",
+                    spread("n", 2000),
+                    1000 * DISTRICTS * customers
+                ),
+            ),
             (
                 warehouses * DISTRICTS,
                 format!(
@@ -88,8 +102,18 @@ impl Tpcc {
                     text(400)
                 ),
             ),
-            (all_customers, format!("history SELECT {w}, {d}, {c}, {w}, {d}, CURRENT_TIMESTAMP, 1000, {short}")),
-            (*items, format!("item SELECT n, {}, {short}, 100 + {}, {data}", spread("n", 10_000), spread("n", 9900))),
+            (
+                all_customers,
+                format!("history SELECT {w}, {d}, {c}, {w}, {d}, CURRENT_TIMESTAMP, 1000, {short}"),
+            ),
+            (
+                *items,
+                format!(
+                    "item SELECT n, {}, {short}, 100 + {}, {data}",
+                    spread("n", 10_000),
+                    spread("n", 9900)
+                ),
+            ),
             (
                 warehouses * items,
                 format!(
@@ -110,7 +134,9 @@ impl Tpcc {
         for (count, fill) in fills {
             script.extend(insert_numbered(count, &format!("INSERT INTO {fill}")));
         }
-        script.push("INSERT INTO new_order SELECT o_w_id, o_d_id, o_id FROM orders WHERE o_carrier_id IS NULL".into());
+        script.push(
+            "INSERT INTO new_order SELECT o_w_id, o_d_id, o_id FROM orders WHERE o_carrier_id IS NULL".into(),
+        );
         let line = "(o_d_id * 3000 + o_id) * 15 + n";
         script.extend((1..=*warehouses).map(|warehouse| {
             format!(

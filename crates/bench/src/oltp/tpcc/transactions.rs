@@ -42,7 +42,8 @@ impl Tpcc {
         }
         let number = skewed(255, self.names()) as usize - 1;
         let name = [100, 10, 1].map(|place| SYLLABLES[number / place % 10]).concat();
-        let sql = "SELECT c_id FROM customer WHERE c_w_id = $1 AND c_d_id = $2 AND c_last = $3 ORDER BY c_first";
+        let sql =
+            "SELECT c_id FROM customer WHERE c_w_id = $1 AND c_d_id = $2 AND c_last = $3 ORDER BY c_first";
         let rows = terminal.run_with_text(sql, &[w, d], Some(&name)).await?;
         rows[rows.len() / 2].try_get(0)
     }
@@ -50,8 +51,9 @@ impl Tpcc {
     /// One order in a hundred has an item that does not exist, and gives `false`.
     async fn new_order(&self, terminal: &mut Terminal, w: i64, d: i64) -> Result<bool, Error> {
         let c = skewed(1023, self.customers);
-        let mut lines: Vec<_> =
-            (0..random_range(5..=15)).map(|_| (skewed(8191, self.items), self.perhaps_remote(w, 1))).collect();
+        let mut lines: Vec<_> = (0..random_range(5..=15))
+            .map(|_| (skewed(8191, self.items), self.perhaps_remote(w, 1)))
+            .collect();
         if random_ratio(1, 100) {
             lines[0].0 = self.items + 1;
         }
@@ -105,7 +107,8 @@ impl Tpcc {
 
     async fn order_status(&self, terminal: &mut Terminal, w: i64, d: i64) -> Result<(), Error> {
         let c = self.customer(terminal, w, d).await?;
-        let sql = "SELECT c_balance, c_first, c_last FROM customer WHERE c_w_id = $1 AND c_d_id = $2 AND c_id = $3";
+        let sql =
+            "SELECT c_balance, c_first, c_last FROM customer WHERE c_w_id = $1 AND c_d_id = $2 AND c_id = $3";
         terminal.run(sql, &[w, d, c]).await?;
         let sql = "SELECT o_id, o_entry_d, o_carrier_id FROM orders WHERE o_w_id = $1 AND o_d_id = $2 AND o_c_id = $3
                    ORDER BY o_id DESC LIMIT 1";
@@ -138,7 +141,8 @@ async fn delivery(terminal: &mut Terminal, w: i64) -> Result<(), Error> {
 async fn stock_level(terminal: &mut Terminal, w: i64, d: i64) -> Result<(), Error> {
     let sql = "SELECT d_next_o_id FROM district WHERE d_w_id = $1 AND d_id = $2";
     let next = terminal.number(sql, &[w, d]).await?.unwrap_or_default();
-    let sql = "SELECT count(DISTINCT s_i_id) FROM order_line CROSS JOIN stock WHERE ol_w_id = $1 AND ol_d_id = $2
+    let sql =
+        "SELECT count(DISTINCT s_i_id) FROM order_line CROSS JOIN stock WHERE ol_w_id = $1 AND ol_d_id = $2
                AND ol_o_id BETWEEN $3 AND $4 AND s_w_id = $1 AND s_i_id = ol_i_id AND s_quantity < $5";
     terminal.run(sql, &[w, d, next - 20, next - 1, random_range(10..=20)]).await.map(drop)
 }

@@ -1,0 +1,79 @@
+//! Asking the store about cells' names. Only nodes can reach it, since it may be a volume, so one of them is asked.
+
+use std::time::{Duration, SystemTime};
+
+use dunlin_catalog::{State, View};
+use dunlin_proto::transport::Network;
+use dunlin_proto::v1::names_client::NamesClient;
+use dunlin_proto::{CellId, CellName, Epoch, v1};
+use rand::seq::IteratorRandom;
+use tonic::transport::Channel;
+use tonic::{Code, Response, Status};
+
+use crate::cells::Error;
+
+const BIND_PATIENCE: Duration = Duration::from_secs(10);
+const LONG_PATIENCE: Duration = Duration::from_secs(25);
+
+/// What a cell is forked from.
+pub struct Origin {
+    pub cell: CellName,
+    /// Default: its latest commit.
+    pub at: Option<SystemTime>,
+}
+
+/// The cell that has this name, made empty if there is none, and its stored epoch.
+pub(crate) async fn bind(view: &View, network: &Network, name: &CellName) -> Result<(CellId, Epoch), Error> {
+    let request = v1::BindRequest { name: name.to_string(), ..Default::default() };
+    let binding = ask(view, network, BIND_PATIENCE, async |mut node| node.bind(request).await).await?;
+    let id = CellId::from_bytes(&binding.cell_id).map_err(|error| Error::Store(error.to_string()))?;
+    Ok((id, Epoch(binding.stored_epoch)))
+}
+
+/// Makes the store have this fork under `name`, ready to be entered in the catalog. Without `may_fork` it has to exist already.
+pub async fn fork(
+    view: &View,
+    network: &Network,
+    name: &CellName,
+    origin: &Origin,
+    may_fork: bool,
+) -> Result<(), Error> {
+    let micros =
+        |at: SystemTime| at.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_micros() as u64;
+    let origin = v1::Origin { name: origin.cell.to_string(), at_micros: origin.at.map(micros) };
+    let request = v1::BindRequest { name: name.to_string(), origin: Some(origin), may_fork };
+    ask(view, network, LONG_PATIENCE, async |mut node| node.bind(request).await).await.map(drop)
+}
+
+/// The names that have data in the store, and no cell.
+pub async fn retained(view: &View, network: &Network) -> Result<Vec<CellName>, Error> {
+    let list = ask(view, network, LONG_PATIENCE, async |mut node| node.retained(v1::Empty {}).await).await?;
+    Ok(list.names.iter().filter_map(|name| name.parse().ok()).collect())
+}
+
+async fn ask<T>(
+    view: &View,
+    network: &Network,
+    patience: Duration,
+    call: impl AsyncFnOnce(NamesClient<Channel>) -> Result<Response<T>, Status>,
+) -> Result<T, Error> {
+    let address = any_node(&view.read())?;
+    let channel = network.connect(&address).await.map_err(|_| Error::NoNodes)?;
+    let late = |_| Error::Store(format!("the store has not finished in {patience:?}; asking again is safe"));
+    let answer = tokio::time::timeout(patience, call(NamesClient::new(channel))).await.map_err(late)?;
+    answer.map(Response::into_inner).map_err(|status| match status.code() {
+        Code::PermissionDenied => Error::NotAllowed,
+        Code::FailedPrecondition => Error::Refused(status.message().to_owned()),
+        _ => Error::Store(status.message().to_owned()),
+    })
+}
+
+fn any_node(state: &State) -> Result<String, Error> {
+    let nodes = state.current_nodes();
+    match nodes.values().filter(|(_, node)| node.fault.is_none()).choose(&mut rand::rng()) {
+        Some((_, node)) => Ok(node.address.clone()),
+        None => {
+            Err(nodes.values().find_map(|(_, node)| node.fault.clone()).map_or(Error::NoNodes, Error::Store))
+        }
+    }
+}

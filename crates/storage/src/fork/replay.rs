@@ -1,0 +1,151 @@
+//! Applying any number of records to a cell's layers, through a scratch file, to make one more run.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+
+use dunlin_proto::{CellId, Epoch, Version};
+use futures::{StreamExt, TryStreamExt};
+
+use crate::bulk::{read_spilled, write_spilled};
+use crate::error::{Result, blocking};
+use crate::history::archive::Image;
+use crate::layer::{Compressed, Layer, MAX_LAYER_PAGES};
+use crate::page::{self, PAGE_BYTES, PageNumber};
+use crate::record::Record;
+use crate::redo::{self, PageHistory};
+use crate::run::{Location, Run, Runs};
+use crate::store::{CONCURRENCY, Store};
+
+/// Pages of a layer that are no further apart than this are read in one request.
+const NEAR_PLACES: usize = 16;
+
+pub(super) struct Replay<'a> {
+    store: &'a Store,
+    runs: Runs,
+    version: Version,
+    size_pages: u32,
+    /// The smallest size so far. The layers' pages from here up were cut off.
+    layer_limit_pages: u32,
+    file: Arc<File>,
+    in_file: BTreeSet<PageNumber>,
+    /// `None` once a later record has been met.
+    until_micros: Option<u64>,
+}
+
+impl<'a> Replay<'a> {
+    pub fn new(
+        store: &'a Store,
+        parent: CellId,
+        image: &Image,
+        version: Version,
+        until_micros: u64,
+    ) -> Result<Self> {
+        let mut runs = image.runs.clone();
+        runs.iter_mut()
+            .flat_map(|run| &mut run.layers)
+            .for_each(|layer| _ = layer.lender.get_or_insert(parent));
+        Ok(Self {
+            store,
+            runs: Runs::from_meta(parent, &runs),
+            version,
+            size_pages: image.size_pages,
+            layer_limit_pages: image.size_pages,
+            file: Arc::new(tempfile::tempfile()?),
+            in_file: BTreeSet::new(),
+            until_micros: Some(until_micros),
+        })
+    }
+
+    pub fn has_ended(&self) -> bool {
+        self.until_micros.is_none()
+    }
+
+    pub async fn apply(&mut self, mut records: Vec<Record>) -> Result<()> {
+        if let Some(later) = records.iter().position(|record| Some(record.micros()) > self.until_micros) {
+            records.truncate(later);
+            self.until_micros = None;
+        }
+        let Some((version, size_pages)) = records.last().map(|last| (last.version, last.size_pages)) else {
+            return Ok(());
+        };
+        let size_before = self.size_pages;
+        let (histories, smallest_pages) = blocking(move || redo::by_page(&records, size_before)).await?;
+        self.in_file.split_off(&smallest_pages);
+        let mut histories = histories.into_iter().peekable();
+        while histories.peek().is_some() {
+            self.write(histories.by_ref().take(MAX_LAYER_PAGES).collect()).await?;
+        }
+        (self.version, self.size_pages) = (version, size_pages);
+        self.layer_limit_pages = self.layer_limit_pages.min(smallest_pages);
+        Ok(())
+    }
+
+    async fn write(&mut self, histories: Vec<(PageNumber, PageHistory)>) -> Result<()> {
+        let patched =
+            histories.iter().filter(|(_, history)| history.builds_on_earlier).map(|(number, _)| *number);
+        let (in_file, elsewhere): (BTreeSet<_>, _) =
+            patched.partition(|number| self.in_file.contains(number));
+        let stored = self.read_layers(elsewhere.range(..self.layer_limit_pages).copied().collect()).await?;
+        self.in_file.extend(histories.iter().map(|(number, _)| *number));
+        let file = self.file.clone();
+        blocking(move || {
+            histories.into_iter().try_for_each(|(number, history)| {
+                let earlier = match stored.get(&number) {
+                    Some(page) => page.expand()?,
+                    None if in_file.contains(&number) => read_spilled(&file, number)?,
+                    None => page::hole(),
+                };
+                Ok(file.write_all_at(
+                    &redo::applied(earlier, &history.changes)[..],
+                    u64::from(number) * PAGE_BYTES as u64,
+                )?)
+            })
+        })
+        .await
+    }
+
+    /// `numbers` are in order. Holes are left out.
+    async fn read_layers(&self, numbers: Vec<PageNumber>) -> Result<HashMap<PageNumber, Compressed>> {
+        let mut places = BTreeMap::<_, (&Arc<Layer>, Vec<usize>)>::new();
+        for number in numbers {
+            while let Location::Behind(layer) = self.runs.locate(number) {
+                layer.index(self.store).await?;
+            }
+            if let Location::In(layer, place) = self.runs.locate(number) {
+                places.entry(layer.meta.id).or_insert((layer, Vec::new())).1.push(place);
+            }
+        }
+        let mut reads = Vec::new();
+        for (layer, places) in places.into_values() {
+            reads.extend(
+                places
+                    .chunk_by(|a, b| b - a <= NEAR_PLACES)
+                    .map(|near| read_places(self.store, layer, near.to_vec())),
+            );
+        }
+        let pages: Vec<_> = futures::stream::iter(reads).buffer_unordered(CONCURRENCY).try_collect().await?;
+        Ok(pages.into_iter().flatten().collect())
+    }
+
+    /// Writes the changed pages as layers of `cell`.
+    pub async fn finish(mut self, cell: CellId) -> Result<(Version, Image)> {
+        let layers = write_spilled(self.store, cell, Epoch(0), self.file, self.in_file.into_iter()).await?;
+        self.runs.0.insert(0, Run { layers, older_limit_pages: self.layer_limit_pages });
+        Ok((self.version, Image { size_pages: self.size_pages, runs: self.runs.to_meta() }))
+    }
+}
+
+async fn read_places(
+    store: &Store,
+    layer: &Layer,
+    places: Vec<usize>,
+) -> Result<Vec<(PageNumber, Compressed)>> {
+    let pages = layer.read(store, places[0]..places[places.len() - 1] + 1).await?;
+    Ok((places[0]..)
+        .zip(pages)
+        .filter(|(place, _)| places.binary_search(place).is_ok())
+        .map(|(_, page)| page)
+        .collect())
+}

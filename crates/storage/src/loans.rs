@@ -1,0 +1,102 @@
+//! A fork *borrows* layers from the cells that wrote them, by a *loan* in each lender's folder.
+//!
+//! It writes the loan and then checks that its parent's manifest still has the layers. A collector writes the manifest
+//! that drops them and then looks for loans. So one of the two always sees the other.
+
+use std::collections::{BTreeMap, BTreeSet, HashSet};
+
+use dunlin_proto::{CellId, CellName};
+use serde::{Deserialize, Serialize};
+
+use crate::document::{self, COPY, MAX_RACES};
+use crate::error::{Error, Result};
+use crate::layer::{self, LayerMeta};
+use crate::manifest::ManifestChain;
+use crate::store::Store;
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Loan {
+    /// The borrower exists if this entry of this name says so.
+    pub name: CellName,
+    pub entry: u64,
+    pub layers: Vec<LayerMeta>,
+}
+
+/// By borrower.
+pub(crate) type Loans = BTreeMap<CellId, Loan>;
+
+fn folder(lender: CellId) -> String {
+    format!("cells/{lender}/loans")
+}
+
+/// It has a twin, since its loss would cost the fork its data.
+pub(crate) fn paths(lender: CellId, borrower: CellId) -> [String; 2] {
+    ["", COPY].map(|suffix| format!("{}/{borrower}{suffix}", folder(lender)))
+}
+
+impl Store {
+    pub(crate) async fn borrow(&self, lender: CellId, borrower: CellId, loan: &Loan) -> Result<()> {
+        let ([path, copy], bytes) = (paths(lender, borrower), document::encode(loan));
+        futures::future::try_join(self.create(&path, bytes.clone()), self.create(&copy, bytes))
+            .await
+            .map(drop)
+    }
+
+    /// Safe to repeat.
+    pub(crate) async fn give_back(&self, lender: CellId, borrower: CellId) -> Result<()> {
+        self.delete(paths(lender, borrower)).await?;
+        match ManifestChain::load(self, lender).await?.manifest.purged {
+            true => self.delete_all_but_lent(lender).await,
+            false => Ok(()),
+        }
+    }
+
+    /// Brings `loans` up to date.
+    pub(crate) async fn read_loans(&self, lender: CellId, loans: &mut Loans) -> Result<()> {
+        'listing: for _ in 0..MAX_RACES {
+            // A fork of a fork takes out its own loan, and then its parent's may go. One listing could miss both.
+            let mut borrowers = BTreeSet::<CellId>::new();
+            for _ in 0..2 {
+                let names = self.list(&folder(lender)).await?;
+                borrowers.extend(
+                    names.iter().filter_map(|name| name.trim_end_matches(COPY).parse::<CellId>().ok()),
+                );
+            }
+            loans.retain(|borrower, _| borrowers.remove(borrower));
+            for borrower in borrowers {
+                let Some(loan) = document::either(self, paths(lender, borrower)).await? else {
+                    continue 'listing;
+                };
+                loans.insert(borrower, loan);
+            }
+            return Ok(());
+        }
+        Err(document::contended(&folder(lender)))
+    }
+
+    /// Of a cell that has been purged.
+    pub(crate) async fn delete_all_but_lent(&self, cell: CellId) -> Result<()> {
+        let names = self.list(&layer::folder(cell)).await?;
+        let deleted = self.delete_unless_lent(cell, names, &mut Loans::new()).await;
+        if let Err(error @ Error::Damaged { .. }) = &deleted {
+            tracing::error!(%cell, %error, "cannot tell which layers of a purged cell are lent, so all are kept");
+            return Ok(());
+        }
+        deleted
+    }
+
+    pub(crate) async fn delete_unless_lent(
+        &self,
+        cell: CellId,
+        mut names: Vec<String>,
+        loans: &mut Loans,
+    ) -> Result<()> {
+        if !names.is_empty() {
+            self.read_loans(cell, loans).await?;
+        }
+        let lent: HashSet<String> =
+            loans.values().flat_map(|loan| &loan.layers).map(LayerMeta::object_name).collect();
+        names.retain(|name| !lent.contains(name));
+        self.delete(names.iter().map(|name| format!("{}/{name}", layer::folder(cell)))).await
+    }
+}

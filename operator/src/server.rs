@@ -1,0 +1,87 @@
+//! What the operator serves over HTTP: its metrics, and the leader's answers to the command line.
+
+use std::collections::HashMap;
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use axum::Json;
+use axum::extract::{ConnectInfo, Path, State};
+use axum::http::StatusCode;
+use axum::response::{IntoResponse, Response};
+use axum::routing::get;
+use prometheus::{IntGauge, IntGaugeVec, Opts, Registry, TextEncoder};
+use tokio::net::TcpListener;
+
+use crate::context::Context;
+use crate::crd::CellPhase;
+use crate::leader::Term;
+use crate::workloads;
+
+pub(crate) async fn serve(listener: TcpListener, term: Term) -> std::io::Result<()> {
+    let scrape = async |State(term): State<Term>| {
+        metrics(leading(&term)).map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)
+    };
+    let routes = axum::Router::new()
+        .route("/clusters/{uid}/{question}", get(answer))
+        .route("/healthz", get(async || ()))
+        .route("/metrics", get(scrape));
+    axum::serve(listener, routes.with_state(term).into_make_service_with_connect_info::<SocketAddr>()).await
+}
+
+fn leading(term: &Term) -> Option<Arc<Context>> {
+    term.lock().upgrade().filter(|context| !context.term.is_cancelled())
+}
+
+/// Only by loopback, which takes a port-forward, and so Kubernetes' own permission.
+async fn answer(
+    State(term): State<Term>,
+    ConnectInfo(peer): ConnectInfo<SocketAddr>,
+    Path((uid, question)): Path<(String, String)>,
+) -> Result<Response, StatusCode> {
+    if !peer.ip().to_canonical().is_loopback() {
+        return Err(StatusCode::FORBIDDEN);
+    }
+    let context = leading(&term).ok_or(StatusCode::NOT_FOUND)?;
+    let steering = context.steerings.lock().get(&uid).cloned().ok_or(StatusCode::NOT_FOUND)?;
+    Ok(match question.as_str() {
+        "plan" => Json(steering.explain(context)).into_response(),
+        "overview" => Json(steering.master.overview(&steering.view)).into_response(),
+        "retained" => {
+            let network = steering.trust.lock().clone().ok_or(StatusCode::NOT_FOUND)?.network;
+            let names = dunlin_master::names::retained(&steering.view, &network).await;
+            names.map(Json).map_err(|error| (StatusCode::BAD_GATEWAY, error.to_string())).into_response()
+        }
+        _ => return Err(StatusCode::NOT_FOUND),
+    })
+}
+
+fn metrics(context: Option<Arc<Context>>) -> prometheus::Result<String> {
+    let registry = Registry::new_custom(Some("dunlin_operator".into()), None)?;
+    let leader = IntGauge::new("leader", "1 if this replica leads.")?;
+    leader.set(context.is_some().into());
+    registry.register(Box::new(leader))?;
+    let gauges = |name, help, labels: &[&str]| {
+        let gauges = IntGaugeVec::new(Opts::new(name, help), &[&["dunlin_cluster"], labels].concat())?;
+        registry.register(Box::new(gauges.clone())).map(|()| gauges)
+    };
+    let cells = gauges("cells", "Cells in the catalog.", &["phase"])?;
+    let nodes = gauges("nodes", "Nodes that are desired, and that are serving.", &["state"])?;
+    let load_known = gauges("load_known", "1 if Prometheus has fresh figures of the Cluster's load.", &[])?;
+    let steerings: Vec<_> =
+        context.iter().flat_map(|context| context.steerings.lock().clone().into_values()).collect();
+    for steering in steerings {
+        let (cluster, desired) = (workloads::identity(&steering.cluster.lock()), steering.policy().nodes);
+        load_known.with_label_values(&[&cluster]).set(steering.load_trouble.lock().is_none().into());
+        let state = steering.view.read();
+        let serving = state.current_nodes().values().filter(|(_, node)| node.fault.is_none()).count();
+        for (label, count) in [("desired", desired), ("serving", serving)] {
+            nodes.with_label_values(&[&cluster, label]).set(count as i64);
+        }
+        let mut phases = HashMap::from([(CellPhase::Ready, 0), (CellPhase::Unavailable, 0)]);
+        state.cells.values().for_each(|cell| *phases.entry(CellPhase::of(&state, cell)).or_default() += 1);
+        phases.into_iter().for_each(|(phase, count)| {
+            cells.with_label_values(&[&cluster, &format!("{phase:?}")]).set(count)
+        });
+    }
+    TextEncoder::new().encode_to_string(&registry.gather())
+}
