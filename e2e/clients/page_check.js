@@ -20,7 +20,9 @@ async function check(page) {
   page.on("pageerror", assert.fail);
   await page.goto(address);
   await page.locator(".cell.busy", { hasText: "busy" }).waitFor();
-  const heights = await page.evaluate(() => [".cell.busy", ".cell:not(.busy)"].map((kind) => document.querySelector(kind).offsetHeight));
+  const heights = await page.evaluate(() =>
+    [".cell.busy", ".cell:not(.busy)"].map((kind) => document.querySelector(kind).offsetHeight),
+  );
   assert.ok(heights[0] > heights[1], `${heights}`);
   await page.locator("#moves", { hasText: /quiet dev-. → dev-.Done, by IterativeCopy/ }).waitFor();
   await page.locator("#decisions", { hasText: /place busy: .* fewest cells/ }).waitFor();
@@ -41,7 +43,11 @@ async function check(page) {
 
 async function main() {
   const executablePath = execSync("command -v chromium").toString().trim();
-  const args = ["--disable-quic", "--no-proxy-server", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"];
+  const args = [
+    "--disable-quic",
+    "--no-proxy-server",
+    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+  ];
   const browser = await chromium.launch({ executablePath, args });
   try {
     const page = await browser.newPage();

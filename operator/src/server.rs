@@ -70,7 +70,8 @@ fn metrics(context: Option<Arc<Context>>) -> prometheus::Result<String> {
     let steerings: Vec<_> =
         context.iter().flat_map(|context| context.steerings.lock().clone().into_values()).collect();
     for steering in steerings {
-        let (cluster, desired) = (workloads::identity(&steering.cluster.lock()), steering.policy().nodes);
+        let desired = steering.policy().nodes;
+        let cluster = workloads::identity(&steering.cluster.lock());
         load_known.with_label_values(&[&cluster]).set(steering.load_trouble.lock().is_none().into());
         let state = steering.view.read();
         let serving = state.current_nodes().values().filter(|(_, node)| node.fault.is_none()).count();

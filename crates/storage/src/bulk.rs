@@ -9,15 +9,15 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use dunlin_proto::{CellId, Epoch};
 
-use crate::error::{Error, Result, blocking};
+use crate::error::{Error, Result};
 use crate::generation::{Generation, Snapshot};
 use crate::history::archive::Image;
 use crate::history::{Progress, now_micros};
 use crate::layer::{Compressed, Layer, MAX_LAYER_PAGES};
+use crate::node::NodeStorage;
 use crate::page::{PAGE_BYTES, Page, PageNumber};
 use crate::pages::{CellPages, Turn};
 use crate::run::{Location, Run};
-use crate::store::Store;
 
 /// The page of a scratch file in which each lies at its own offset.
 pub fn read_spilled(file: &File, number: PageNumber) -> std::io::Result<Page> {
@@ -28,7 +28,7 @@ pub fn read_spilled(file: &File, number: PageNumber) -> std::io::Result<Page> {
 
 /// Makes layers of those pages of a scratch file, whose `numbers` are in order.
 pub(crate) async fn write_spilled(
-    store: &Store,
+    node: &NodeStorage,
     cell: CellId,
     epoch: Epoch,
     file: Arc<File>,
@@ -38,8 +38,8 @@ pub(crate) async fn write_spilled(
     while let chunk @ [_, ..] = &numbers.by_ref().take(MAX_LAYER_PAGES).collect::<Vec<_>>()[..] {
         let (file, chunk) = (file.clone(), chunk.to_vec());
         let read = move |number| Ok((number, Compressed::new(&read_spilled(&file, number)?)));
-        let pages = blocking(move || chunk.into_iter().map(read).collect()).await?;
-        layers.push(Layer::write(store, cell, epoch, move || pages).await?.into());
+        let _room = node.room_for_layer(chunk.len()).await;
+        layers.push(Layer::write(&node.store, cell, epoch, chunk.into_iter().map(read)).await?.into());
     }
     Ok(layers)
 }
@@ -62,7 +62,7 @@ impl CellPages {
         }
         self.write_checkpoint(&mut chain, true).await?;
 
-        let layers = write_spilled(&self.node.store, self.cell, self.epoch, file, numbers).await?;
+        let layers = write_spilled(&self.node, self.cell, self.epoch, file, numbers).await?;
         let run = Run { layers, older_limit_pages: base.size_pages().min(size_pages) };
         let (version, mut runs) = (base.version().next(), self.snapshot().0.generation.runs.clone());
         runs.0.insert(0, run);

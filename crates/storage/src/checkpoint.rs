@@ -184,8 +184,9 @@ impl CellPages {
     }
 
     async fn write_layer(&self, pages: Vec<(PageNumber, Page)>) -> Result<Layer> {
-        let compress = move || pages.iter().map(|(number, page)| (*number, Compressed::new(page))).collect();
-        Layer::write(&self.node.store, self.cell, self.epoch, compress).await
+        let _room = self.node.room_for_layer(pages.len()).await;
+        let compressed = pages.into_iter().map(|(number, page)| Ok((number, Compressed::new(&page))));
+        Layer::write(&self.node.store, self.cell, self.epoch, compressed).await
     }
 
     /// Switches to `runs`, which hold the cell as of `covered`, the last checkpoint's version.

@@ -77,6 +77,7 @@ impl CellPages {
 
     /// Copies pages into a new layer without expanding them, with one request for each layer read.
     async fn rewrite(&self, chunk: &[Survivor<'_>]) -> Result<Layer> {
+        let _room = self.node.room_for_layer(2 * chunk.len()).await;
         let mut by_layer = HashMap::<LayerId, Vec<&Survivor>>::new();
         for survivor in chunk {
             by_layer.entry(survivor.layer.meta.id).or_default().push(survivor);
@@ -88,10 +89,10 @@ impl CellPages {
             stored.retain(|(number, _)| {
                 wanted.binary_search_by_key(number, |survivor| survivor.number).is_ok()
             });
-            pages.append(&mut stored);
+            pages.extend(stored.iter().map(|(number, page)| (*number, page.detached())));
         }
         pages.sort_unstable_by_key(|(number, _)| *number);
-        Layer::write(&self.node.store, self.cell, self.epoch, move || pages).await
+        Layer::write(&self.node.store, self.cell, self.epoch, pages.into_iter().map(Ok)).await
     }
 }
 

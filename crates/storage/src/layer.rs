@@ -25,6 +25,8 @@ const MAGIC: &[u8; 4] = b"DLYR";
 const FORMAT: u16 = 1;
 const HEADER_BYTES: u64 = 6;
 const ENTRY_BYTES: u64 = 12;
+/// With its entry, and what LZ4 adds to a page that it cannot compress.
+const MAX_STORED_PAGE_BYTES: usize = PAGE_BYTES + 48;
 
 /// A layer as a manifest names it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -67,6 +69,11 @@ impl Compressed {
         Self(lz4_flex::block::compress(&page[..]).into())
     }
 
+    /// A copy that does not keep the rest of its read in memory.
+    pub fn detached(&self) -> Self {
+        Self(Bytes::copy_from_slice(&self.0))
+    }
+
     pub fn expand(&self) -> Result<Page> {
         let mut page = [0; PAGE_BYTES];
         match lz4_flex::block::decompress_into(&self.0, &mut page) {
@@ -100,25 +107,31 @@ impl Layer {
         }
     }
 
-    /// Stores pages, which `gather` gives in ascending order. It runs off the async workers.
+    /// Stores pages, which come in ascending order. They are drawn off the async workers.
     pub async fn write(
         store: &Store,
         cell: CellId,
         epoch: Epoch,
-        gather: impl FnOnce() -> Vec<(PageNumber, Compressed)> + Send + 'static,
+        pages: impl ExactSizeIterator<Item = Result<(PageNumber, Compressed)>> + Send + 'static,
     ) -> Result<Self> {
-        let (layer, bytes) = blocking(move || Ok(Self::encode(cell, epoch, &gather()))).await?;
+        let (layer, bytes) = blocking(move || Self::encode(cell, epoch, pages)).await?;
         match store.create(&layer.path, bytes).await? {
             Creation::Won => Ok(layer),
             Creation::Lost { .. } => Err(Error::damaged(&layer.path, "it reads back differently")),
         }
     }
 
-    fn encode(cell: CellId, epoch: Epoch, pages: &[(PageNumber, Compressed)]) -> (Self, Bytes) {
-        let mut out = MAGIC.to_vec();
+    fn encode(
+        cell: CellId,
+        epoch: Epoch,
+        pages: impl ExactSizeIterator<Item = Result<(PageNumber, Compressed)>>,
+    ) -> Result<(Self, Bytes)> {
+        let mut out = Vec::with_capacity(HEADER_BYTES as usize + pages.len() * MAX_STORED_PAGE_BYTES);
+        out.put_slice(MAGIC);
         out.put_u16(FORMAT);
         let mut index = Vec::with_capacity(pages.len());
-        for (number, Compressed(bytes)) in pages {
+        for page in pages {
+            let (number, Compressed(bytes)) = &page?;
             let (offset, length) = (out.len() as u32, bytes.len() as u32);
             index.push(Entry { number: *number, offset, length, checksum: crc32fast::hash(bytes) });
             out.put_slice(bytes);
@@ -138,7 +151,7 @@ impl Layer {
             index_checksum: crc32fast::hash(&out[index_offset..]),
             lender: None,
         };
-        (Self { index: OnceCell::from(index), ..Self::new(cell, meta) }, out.into())
+        Ok((Self { index: OnceCell::from(index), ..Self::new(cell, meta) }, out.into()))
     }
 
     pub fn loaded_index(&self) -> Option<&[Entry]> {

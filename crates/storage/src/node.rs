@@ -13,6 +13,7 @@ use tokio::time::Instant;
 use crate::cache::{self, PageCache};
 use crate::error::{Error, Result};
 use crate::janitor::Swept;
+use crate::layer::MAX_LAYER_PAGES;
 use crate::log::Log;
 use crate::log::reader::{self, Contents};
 use crate::page::{self, PAGE_BYTES};
@@ -51,6 +52,8 @@ pub struct NodeStorage {
     pub(crate) peeks: Semaphore,
     /// Each holds a segment of history in memory.
     pub(crate) forks: Semaphore,
+    /// In pages, for the layers that are being built.
+    layer_room: Semaphore,
     pub(crate) prefetches: Arc<Semaphore>,
     pub(crate) swept: tokio::sync::Mutex<Swept>,
 }
@@ -83,6 +86,7 @@ impl NodeStorage {
             sealed: Mutex::default(),
             peeks: Semaphore::new(2),
             forks: Semaphore::new(2),
+            layer_room: Semaphore::new((budget.changed_bytes / PAGE_BYTES / 2).max(2 * MAX_LAYER_PAGES)),
             prefetches: Arc::new(Semaphore::new(2)),
             swept: tokio::sync::Mutex::default(),
         }))
@@ -153,6 +157,11 @@ impl NodeStorage {
             self.cache.insert((layer, number), page);
         }
         Ok(())
+    }
+
+    /// To be held while a layer is built and written. `pages` is at most two layers' worth.
+    pub(crate) async fn room_for_layer(&self, pages: usize) -> impl Sized {
+        self.layer_room.acquire_many(pages as u32).await
     }
 
     pub(crate) async fn seal(&self, log: Incarnation) -> Result<Arc<Contents>> {

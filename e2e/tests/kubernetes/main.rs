@@ -12,3 +12,4 @@ mod migrations;
 mod mistakes;
 mod namespace;
 mod platform;
+mod without_helm;

@@ -4,7 +4,7 @@ use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::sync::Arc;
 use std::time::Duration;
 
-use dunlin_catalog::{Limits, Retirement, State, token};
+use dunlin_catalog::{Limits, State, token};
 use dunlin_master::cells::{self, Ensured};
 use dunlin_proto::CellName;
 use dunlin_proto::transport::Network;
@@ -16,9 +16,9 @@ use kube::runtime::reflector::ObjectRef;
 use kube::{Api, Resource, ResourceExt};
 use serde_json::json;
 
-use super::birth;
+use super::{birth, deletion};
 use crate::context::{Context, Home};
-use crate::crd::{Binding, CellPhase, Concurrency, ReclaimPolicy, TenantCell, TenantCellStatus};
+use crate::crd::{Binding, CellPhase, Concurrency, TenantCell, TenantCellStatus};
 use crate::secret::Login;
 use crate::status::{self, Namespaced, Trouble};
 use crate::steering::Trust;
@@ -28,19 +28,17 @@ const FINALIZER: &str = "dunlin.dev/cell";
 /// Troubles that only a change which is watched can end. The rest are tried again.
 const ENDED_BY_A_CHANGE: [&str; 4] =
     ["ClusterNotFound", "NamespaceNotAllowed", "InvalidSpec", "InvalidSecret"];
-/// How long a deleted TenantCell waits for a node to close its cell.
-const CLOSE_PATIENCE: jiff::SignedDuration = jiff::SignedDuration::from_secs(60);
 const RETRY: Duration = Duration::from_secs(5);
 
 /// How a cell stands, for its status.
 #[derive(Default)]
-struct Standing {
+pub(super) struct Standing {
     phase: CellPhase,
     node: Option<String>,
     /// Why the master chose that node.
     placement: Option<String>,
     restorable_from_micros: Option<u64>,
-    trouble: Option<Trouble>,
+    pub trouble: Option<Trouble>,
 }
 
 pub(super) async fn reconcile(cell: Arc<TenantCell>, context: Arc<Context>) -> anyhow::Result<Action> {
@@ -52,7 +50,7 @@ pub(super) async fn reconcile(cell: Arc<TenantCell>, context: Arc<Context>) -> a
     let home = context.home(&cell).await;
     let outcome = match (is_deleted, has_finalizer, &home) {
         (true, false, _) => return Ok(Action::await_change()),
-        (true, true, _) => match retire(&cell, &context, &home).await {
+        (true, true, _) => match deletion::retire(&cell, &context, &home).await {
             Ok(()) => return set_finalizer(&cell, &context, false).await,
             Err(trouble) => Err(trouble),
         },
@@ -167,11 +165,11 @@ async fn has_been_ready(cell: &TenantCell, context: &Context) -> Result<bool, Tr
     Ok(secret.is_some_and(|secret| status::is_owned_by(&secret, &cell.uid().unwrap_or_default())))
 }
 
-fn has_binding(cell: &TenantCell) -> bool {
+pub(super) fn has_binding(cell: &TenantCell) -> bool {
     cell.status.as_ref().is_some_and(|status| status.binding.is_some())
 }
 
-async fn ensure(
+pub(super) async fn ensure(
     cell: &TenantCell,
     context: &Context,
     home: &Home,
@@ -250,76 +248,7 @@ pub(super) fn refusal(error: kube::Error) -> String {
     }
 }
 
-/// `Ok` once nothing is left to wait for.
-async fn retire(cell: &TenantCell, context: &Context, home: &Result<Home, Trouble>) -> Result<(), Trouble> {
-    let should_purge = cell.spec.reclaim_policy == ReclaimPolicy::Delete;
-    let home = match home {
-        Ok(home) => home,
-        Err(Trouble { reason: "ClusterNotFound", .. }) => {
-            if should_purge {
-                context
-                    .event(
-                        cell,
-                        EventType::Warning,
-                        "DataRetained",
-                        "the Cluster is gone, so the cell's data stays in its store",
-                    )
-                    .await;
-            }
-            return Ok(());
-        }
-        Err(trouble) => return Err(trouble.clone()),
-    };
-    let is_overdue = cell
-        .meta()
-        .deletion_timestamp
-        .as_ref()
-        .is_some_and(|since| since.0.duration_until(jiff::Timestamp::now()) > CLOSE_PATIENCE);
-    if should_purge && !is_overdue {
-        enter_stranded_fork(cell, context, home).await?;
-    }
-    let retirement = if should_purge { Retirement::Purge } else { Retirement::Retain };
-    match cells::retire(&home.steering.catalog, &home.name, retirement).await.map_err(trouble_with_cluster)? {
-        true => Ok(()),
-        // The catalog has the request, and keeps the name in use until it has been met.
-        false if is_overdue => {
-            let note = "no node has closed the cell yet; one will when it can reach the store";
-            context.event(cell, EventType::Warning, "ClosingLater", note).await;
-            Ok(())
-        }
-        false => Err(observe(&home.steering.view.read(), &home.name)
-            .trouble
-            .filter(|trouble| trouble.reason == "CellFault")
-            .unwrap_or_else(|| Trouble::new("Closing", "waiting for a node to close the cell"))),
-    }
-}
-
-/// A fork is in the store before it is in the catalog, and only a cell of the catalog can be purged.
-async fn enter_stranded_fork(cell: &TenantCell, context: &Context, home: &Home) -> Result<(), Trouble> {
-    let is_absent = !has_binding(cell) && !home.steering.view.read().cells.contains_key(&home.name);
-    let trust = home.steering.trust.lock().clone();
-    let (Some(from), Some(Trust { network, .. }), true) = (&cell.spec.from, trust, is_absent) else {
-        return Ok(());
-    };
-    match birth::fork(cell, from, context, home, &network).await {
-        Ok(()) => {
-            let (password, token) =
-                (&**birth::OWN_PASSWORD, &token::derive(&home.name, &birth::OWN_PASSWORD));
-            let wanted = cells::Wanted {
-                password,
-                token,
-                limits: Limits::default(),
-                residence: Default::default(),
-                is_optimistic: false,
-            };
-            ensure(cell, context, home, &network, wanted).await
-        }
-        Err(Trouble { reason: "CannotFork" | "ForkNotAllowed" | "InvalidSpec", .. }) => Ok(()),
-        Err(trouble) => Err(trouble),
-    }
-}
-
-fn observe(state: &State, name: &CellName) -> Standing {
+pub(super) fn observe(state: &State, name: &CellName) -> Standing {
     let waiting = || Trouble::new("WaitingForNode", "waiting for a node to take the cell");
     let Some(record) = state.cells.get(name) else {
         return Standing { trouble: Some(waiting()), ..Standing::default() };

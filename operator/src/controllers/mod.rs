@@ -3,6 +3,7 @@
 mod birth;
 mod cell;
 mod cluster;
+mod deletion;
 mod migration;
 mod provided;
 

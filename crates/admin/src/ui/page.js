@@ -75,7 +75,14 @@ function drawMove(move) {
   const held = move.holdMicros === null ? "" : `, clients held for ${(move.holdMicros / 1000).toFixed(1)} ms`;
   const state = move.error ? `Failed: ${move.error}` : `${move.step}, by ${move.strategy}${held}`;
   const bar = move.step === "Done" ? "" : make("progress", { max: move.totalBytes || 1, value: move.bytes });
-  return make("li", {}, make("b", {}, move.cell), ` ${move.from} → ${move.to}`, bar, make("small", {}, state));
+  return make(
+    "li",
+    {},
+    make("b", {}, move.cell),
+    ` ${move.from} → ${move.to}`,
+    bar,
+    make("small", {}, state),
+  );
 }
 
 /** @param {string} id @param {HTMLElement[]} items */
@@ -88,11 +95,15 @@ function draw() {
   const { nodes, moves, decisions } = latest;
   const moving = new Set(moves.filter((move) => move.step !== "Done").map((move) => move.cell));
   const cells = nodes.reduce((sum, node) => sum + node.cells.length, 0);
-  part("summary").textContent = `${counted(nodes.length, "node")} · ${counted(cells, "cell")} · ${moving.size} moving`;
+  part("summary").textContent =
+    `${counted(nodes.length, "node")} · ${counted(cells, "cell")} · ${moving.size} moving`;
   part("nodes").replaceChildren(...nodes.map((node) => drawNode(node, moving)));
   fillList("moves", moves.map(drawMove));
   const time = (/** @type {number} */ millis) => make("small", {}, new Date(millis).toLocaleTimeString());
-  fillList("decisions", decisions.map(({ atMillis, text }) => make("li", {}, text, time(atMillis))));
+  fillList(
+    "decisions",
+    decisions.map(({ atMillis, text }) => make("li", {}, text, time(atMillis))),
+  );
 }
 
 async function poll() {

@@ -17,6 +17,7 @@ use crate::stats::median;
 pub(super) const TENANT_COUNTS: [u32; 2] = [16, 500];
 pub(super) const STORE_DELAY: Duration = Duration::from_millis(20);
 pub(super) const SLOW_STORE_CLIENTS: u32 = 256;
+const SLOW_STORE_RATE: u32 = 4000;
 /// Half of it is the cache.
 const SMALL_MEMORY_BYTES: f64 = 128e6;
 /// Three of YCSB's rows fill a page.
@@ -70,14 +71,18 @@ pub(super) async fn slow_store(options: &ThroughputOptions) -> anyhow::Result<Ve
         let host = Host::dunlin(&["--nodes=1", &store[0], &store[1]]).await?;
         let tenants = host.load("t", Workload::new(Kind::Updates, options.scale / 10.0), count).await?;
         proxy.set_delay(STORE_DELAY);
-        let requests_before = total(&host, "dunlin_node_store_requests_total").await?;
-        // One long run, so that it has its share of checkpoints.
         let shape = options.shape(SLOW_STORE_CLIENTS);
-        let shape = Shape { length: shape.length * options.repeats, ..shape };
-        let measured = driver::drive(&tenants, System::Dunlin, shape).await?;
+        let per_second = rate(&tenants, shape).await?;
+        // At one rate for all, and for long enough to have its share of checkpoints.
+        let shape = Shape { length: shape.length * options.repeats, rate: Some(SLOW_STORE_RATE), ..shape };
+        let requests_before = total(&host, "dunlin_node_store_requests_total").await?;
+        let commits = driver::drive(&tenants, System::Dunlin, shape).await?.transactions as f64;
         let requests = total(&host, "dunlin_node_store_requests_total").await? - requests_before;
-        let requests_per_thousand = 1000.0 * requests / measured.transactions as f64;
-        all.push(SlowStore { tenants: count, per_second: measured.per_second, requests_per_thousand });
+        all.push(SlowStore {
+            tenants: count,
+            per_second,
+            requests_per_thousand: 1000.0 * requests / commits,
+        });
     }
     Ok(all)
 }
@@ -111,10 +116,10 @@ pub(super) async fn small_cache(options: &ThroughputOptions) -> anyhow::Result<S
     })
 }
 
-/// Updates in place, so that the data itself does not grow.
+/// Updates in place, so that the data itself does not grow, and history is kept for so short a time that it expires.
 pub(super) async fn steady(options: &ThroughputOptions) -> anyhow::Result<Vec<Interval>> {
     eprintln!("steady writes");
-    let host = Host::dunlin(&["--nodes=1", "--memory-bytes=1073741824"]).await?;
+    let host = Host::dunlin(&["--nodes=1", "--memory-bytes=1073741824", "--retention=1m"]).await?;
     let tenants = host.load("t", Workload::new(Kind::YcsbA, options.scale), 16).await?;
     let (shape, node, mut intervals) = (options.shape(16), node_process(&host).await?, Vec::new());
     for _ in 0..INTERVALS {

@@ -355,7 +355,7 @@ impl Connection {
     pub fn roll_back(&mut self) {
         self.close_cursors();
         if self.in_explicit_transaction() {
-            self.schema_seen.may_have_changed();
+            self.schema_seen.rolled_back();
             // If this fails, SQLite has dropped the transaction all the same.
             let _ = self.database.connection().execute_batch("ROLLBACK");
         }

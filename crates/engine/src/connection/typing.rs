@@ -21,11 +21,19 @@ pub(super) struct Typing {
 pub(super) struct SchemaSeen {
     number: u64,
     cookie: Option<[u8; 4]>,
+    /// This connection may have changed it since its last rollback.
+    is_touched: bool,
 }
 
 impl SchemaSeen {
     pub fn may_have_changed(&mut self) {
         self.number += 1;
+        self.is_touched = true;
+    }
+
+    /// Every optimistic commit may roll back, so types are kept where they can be.
+    pub fn rolled_back(&mut self) {
+        self.number += u64::from(std::mem::take(&mut self.is_touched));
     }
 }
 
@@ -53,7 +61,7 @@ impl Connection {
         if cookie.is_none() || cookie != self.schema_seen.cookie {
             let read = self.database.connection().execute_batch("SELECT 1 FROM main.sqlite_schema LIMIT 0");
             read.map_err(|error| self.failure(error.into()))?;
-            self.schema_seen = SchemaSeen { number: self.schema_seen.number + 1, cookie };
+            self.schema_seen = SchemaSeen { number: self.schema_seen.number + 1, cookie, ..self.schema_seen };
         }
         Ok(())
     }

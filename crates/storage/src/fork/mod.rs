@@ -189,7 +189,7 @@ impl NodeStorage {
                 replay.apply(records).await?;
             }
         }
-        let (version, image) = replay.finish(cell).await?;
+        let (version, image) = replay.finish(self, cell).await?;
         let history = History::beginning(version, Some(image.write(store, cell, Epoch(0)).await?));
         let fill = |manifest: &mut Manifest| {
             (manifest.version, manifest.size_pages) = (version, image.size_pages);

@@ -12,6 +12,7 @@ use crate::bulk::{read_spilled, write_spilled};
 use crate::error::{Result, blocking};
 use crate::history::archive::Image;
 use crate::layer::{Compressed, Layer, MAX_LAYER_PAGES};
+use crate::node::NodeStorage;
 use crate::page::{self, PAGE_BYTES, PageNumber};
 use crate::record::Record;
 use crate::redo::{self, PageHistory};
@@ -130,8 +131,8 @@ impl<'a> Replay<'a> {
     }
 
     /// Writes the changed pages as layers of `cell`.
-    pub async fn finish(mut self, cell: CellId) -> Result<(Version, Image)> {
-        let layers = write_spilled(self.store, cell, Epoch(0), self.file, self.in_file.into_iter()).await?;
+    pub async fn finish(mut self, node: &NodeStorage, cell: CellId) -> Result<(Version, Image)> {
+        let layers = write_spilled(node, cell, Epoch(0), self.file, self.in_file.into_iter()).await?;
         self.runs.0.insert(0, Run { layers, older_limit_pages: self.layer_limit_pages });
         Ok((self.version, Image { size_pages: self.size_pages, runs: self.runs.to_meta() }))
     }
