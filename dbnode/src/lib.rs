@@ -25,6 +25,9 @@ use dunlin_storage::{Budget, StoreConfig};
 pub use lifecycle::{run, run_in};
 pub use surroundings::Surroundings;
 
+/// What a busy node takes whatever its size: threads, layers being built, and what the allocator has yet to give back.
+const FIXED_BYTES: usize = 64 << 20;
+
 #[derive(Clone)]
 pub struct Config {
     pub name: String,
@@ -37,7 +40,7 @@ pub struct Config {
     /// For mutual TLS with gateways, other nodes and the master.
     pub tls: Option<dunlin_tls::Credentials>,
     pub store: StoreConfig,
-    /// Cached pages get half of this, changed pages an eighth, and sessions a quarter.
+    /// Cached pages get half of this less the fixed part, changed pages an eighth, and sessions a quarter.
     pub memory_bytes: usize,
     pub cpu_cores: f64,
     pub max_cells: usize,
@@ -72,7 +75,7 @@ impl Config {
 
     fn budget(&self) -> Budget {
         Budget {
-            cache_bytes: self.memory_bytes / 2,
+            cache_bytes: self.memory_bytes / 2 - FIXED_BYTES.min(self.memory_bytes / 4),
             changed_bytes: self.memory_bytes / 8,
             retention: self.retention,
         }

@@ -86,7 +86,7 @@ pub struct Store {
 
 #[derive(clap::Args)]
 pub struct Tuning {
-    /// A node's memory. Half of it is for the page cache.
+    /// A node's memory. Nearly half of it is for the page cache.
     #[arg(long, default_value_t = Node::DEFAULT_MEMORY_BYTES)]
     pub memory_bytes: usize,
     /// The most cells that a node takes.

@@ -18,8 +18,8 @@ pub(super) const TENANT_COUNTS: [u32; 2] = [16, 500];
 pub(super) const STORE_DELAY: Duration = Duration::from_millis(20);
 pub(super) const SLOW_STORE_CLIENTS: u32 = 256;
 const SLOW_STORE_RATE: u32 = 4000;
-/// Half of it is the cache.
-const SMALL_MEMORY_BYTES: f64 = 128e6;
+/// The least that a node should have. A quarter of it is the cache.
+const SMALL_MEMORY_BYTES: f64 = (256 << 20) as f64;
 /// Three of YCSB's rows fill a page.
 const BYTES_PER_YCSB_SCALE: f64 = 10_000.0 / 3.0 * 4096.0;
 const INTERVALS: u32 = 10;
@@ -90,7 +90,7 @@ pub(super) async fn slow_store(options: &ThroughputOptions) -> anyhow::Result<Ve
 pub(super) async fn small_cache(options: &ThroughputOptions) -> anyhow::Result<SmallCache> {
     eprintln!("a small cache");
     let host = Host::dunlin(&["--nodes=1", &format!("--memory-bytes={SMALL_MEMORY_BYTES}")]).await?;
-    let scale = options.scale * 10.0 * (SMALL_MEMORY_BYTES / 2.0) / BYTES_PER_YCSB_SCALE / 16.0;
+    let scale = options.scale * 10.0 * (SMALL_MEMORY_BYTES / 4.0) / BYTES_PER_YCSB_SCALE / 16.0;
     let mut tenants = host.load("t", Workload::new(Kind::YcsbB, scale), 16).await?;
     let counters = async || {
         anyhow::Ok([
