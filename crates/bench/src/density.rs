@@ -13,8 +13,8 @@ use tokio_postgres::{Client, SimpleQueryMessage};
 
 use crate::footprint::private_bytes;
 use crate::postgres;
-use crate::report::{write_stolen, write_targets};
 use crate::stats::{self, median};
+use crate::targets::{write_stolen, write_targets};
 
 /// A table of two levels.
 const FILL: &str = "CREATE TABLE t (id INTEGER PRIMARY KEY, name TEXT);

@@ -10,10 +10,9 @@ use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, MissedTickBehavior, sleep, timeout};
 
-use crate::report::{Target, write_stolen, write_targets};
+use crate::bank::{Bank, Work, create_bank};
 use crate::stats::{self, median, quantile};
-use crate::subject::create_bank;
-use crate::workload::{Bank, Work};
+use crate::targets::{Target, write_stolen, write_targets};
 
 const NODES: [&str; 3] = ["dev-0", "dev-1", "dev-2"];
 /// The default, with which the nodes run.

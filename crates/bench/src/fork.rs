@@ -7,10 +7,9 @@ use anyhow::Context;
 use dunlin_rig::{Dev, Etcd, connect};
 use serde::Serialize;
 
-use crate::report::write_targets;
+use crate::bank::{Bank, Work, create_bank};
 use crate::stats::median;
-use crate::subject::create_bank;
-use crate::workload::{Bank, Work};
+use crate::targets::write_targets;
 
 const TRANSFERS: usize = 200;
 const TRIALS: usize = 7;

@@ -9,10 +9,9 @@ use serde::Serialize;
 use tokio::task::JoinSet;
 use tokio_postgres::NoTls;
 
-use crate::report::{write_stolen, write_targets};
+use crate::bank::{Load, Work, create_bank};
 use crate::stats::{self, Sample, quantile};
-use crate::subject::create_bank;
-use crate::workload::{Load, Work};
+use crate::targets::{write_stolen, write_targets};
 
 const ENDLESS: &str =
     "WITH RECURSIVE n (i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n) SELECT count(*) FROM n";

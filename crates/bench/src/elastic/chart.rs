@@ -1,7 +1,7 @@
 //! Each pool's nodes against the load, over one day, as an SVG.
 
 use super::{Day, STEPS};
-use crate::chart::{heading, text};
+use crate::svg::{heading, text};
 
 const LEFT: f64 = 56.0;
 const TOP: f64 = 40.0;

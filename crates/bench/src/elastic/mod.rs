@@ -13,8 +13,8 @@ use serde::Serialize;
 use self::plain::Plain;
 use self::planned::Planned;
 use self::trace::Trace;
-use crate::report::write_targets;
 use crate::stats::quantile;
+use crate::targets::write_targets;
 
 const STEP_SECONDS: usize = 15;
 const STEPS: usize = 24 * 3600 / STEP_SECONDS;

@@ -5,7 +5,7 @@ use std::fmt;
 use serde::Serialize;
 
 use super::strain::{SLOW_STORE_CLIENTS, STORE_DELAY, TENANT_COUNTS};
-use crate::report::{Target, write_stolen, write_targets};
+use crate::targets::{Target, write_stolen, write_targets};
 
 #[derive(Default, Serialize)]
 #[serde(rename_all = "camelCase")]

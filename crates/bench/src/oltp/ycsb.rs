@@ -4,7 +4,7 @@ use tokio_postgres::Error;
 
 use super::terminal::Terminal;
 use super::workload::{insert_numbered, random_text};
-use crate::workload::{scatter, zipfian_rank};
+use crate::bank::{scatter, zipfian_rank};
 
 const OPERATIONS: usize = 4;
 const FIELD_BYTES: usize = 100;

@@ -7,12 +7,12 @@ use anyhow::Context;
 use dunlin_rig::metric;
 use tokio::time::sleep;
 
-use crate::postgres::Peer;
-use crate::report::Series;
+use super::peer::Peer;
+use super::report::Series;
+use super::subject::{CELL, Moved, Subject};
+use super::{Options, Part};
+use crate::bank::{Load, create_bank};
 use crate::stats::{Sample, longest_wait, median, quantile};
-use crate::subject::{CELL, Moved, Subject, create_bank};
-use crate::workload::Load;
-use crate::{Options, Part};
 
 const STRATEGIES: [&str; 3] = ["iterative-copy", "cache-fetch", "stop-and-copy"];
 const CLIENTS: usize = 8;

@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use crate::report::Series;
+use super::report::Series;
+use crate::svg::{heading, text};
 
 const BEFORE: Duration = Duration::from_millis(1500);
 const BIN: Duration = Duration::from_millis(50);
@@ -26,17 +27,6 @@ fn bins(series: &Series) -> [[f64; BINS]; 2] {
         }
     }
     [rates, latencies]
-}
-
-pub(crate) fn heading(width: f64, height: f64) -> String {
-    format!(
-        "<svg xmlns=\"http://www.w3.org/2000/svg\" viewBox=\"0 0 {width} {height}\" font-family=\"sans-serif\" font-size=\"12\">\n\
-         <rect width=\"100%\" height=\"100%\" fill=\"white\"/>\n"
-    )
-}
-
-pub(crate) fn text(x: f64, y: f64, anchor: &str, content: &str) -> String {
-    format!("<text x=\"{x}\" y=\"{y}\" text-anchor=\"{anchor}\">{content}</text>\n")
 }
 
 pub(crate) fn draw(all: &[&Series], rate: u32) -> String {

@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 use anyhow::Context;
 use dunlin_rig::{Dev, Etcd, Proxy, S3};
 
-use crate::workload::Bank;
+use crate::bank::{Bank, create_bank};
 
 pub(crate) const CELL: &str = "moving";
 
@@ -56,8 +56,4 @@ impl Subject {
         let held = Duration::from_micros(status["holdMicros"].as_u64().context("no holdMicros")?);
         Ok((Moved { whole: began..SystemTime::now(), hold: ended - held..ended }, text("to")?.to_owned()))
     }
-}
-
-pub(crate) async fn create_bank(dev: &Dev, cell: &str, megabytes: u32) -> anyhow::Result<Bank> {
-    Bank::create(dev.create(cell).await?, megabytes, "hex(randomblob(144))").await
 }

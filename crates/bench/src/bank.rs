@@ -162,3 +162,7 @@ impl Load {
         Ok(self.clients.join_all().await.into_iter().collect::<anyhow::Result<Vec<_>>>()?.concat())
     }
 }
+
+pub(crate) async fn create_bank(dev: &dunlin_rig::Dev, cell: &str, megabytes: u32) -> anyhow::Result<Bank> {
+    Bank::create(dev.create(cell).await?, megabytes, "hex(randomblob(144))").await
+}

@@ -5,11 +5,12 @@ use std::time::SystemTime;
 
 use serde::Serialize;
 
-use crate::Part;
+use super::Part;
 use crate::stats::Sample;
+use crate::targets::{Target, write_stolen, write_targets};
 
 /// A commit on the slow store waits for at most two requests. Any more is a backlog, and is not excused.
-const MAX_COMMIT_MILLIS: f64 = 2.0 * crate::hand_over::STORE_DELAY.as_millis() as f64;
+const MAX_COMMIT_MILLIS: f64 = 2.0 * super::hand_over::STORE_DELAY.as_millis() as f64;
 
 #[derive(Default, Serialize)]
 #[serde(rename_all = "camelCase")]
@@ -141,29 +142,4 @@ impl fmt::Display for Report {
         }
         write_targets(f, self.targets())
     }
-}
-
-/// What is compared, its value, and the range that the value should be in.
-pub(crate) type Target = (String, f64, std::ops::RangeInclusive<f64>);
-
-pub(crate) fn write_stolen(f: &mut fmt::Formatter<'_>, share: Option<f64>) -> fmt::Result {
-    share.map_or(Ok(()), |share| {
-        write!(f, "\nA hypervisor withheld {:.0}% of the machine's CPU time.", 100.0 * share)
-    })
-}
-
-pub(crate) fn write_targets(f: &mut fmt::Formatter<'_>, targets: Vec<Target>) -> fmt::Result {
-    write!(f, "\n\n| figure | measured | target | met |\n|---|--:|--:|---|")?;
-    for (what, value, range) in targets {
-        let target = match range.end().is_finite() {
-            true => format!("at most {}", range.end()),
-            false => format!("at least {}", range.start()),
-        };
-        write!(
-            f,
-            "\n| {what} | {value:.3} | {target} | {} |",
-            if range.contains(&value) { "yes" } else { "no" }
-        )?;
-    }
-    Ok(())
 }

@@ -6,11 +6,11 @@ use anyhow::Context;
 use dunlin_rig::metric;
 use tokio::time::sleep;
 
-use crate::Options;
-use crate::report::Relief;
+use super::Options;
+use super::report::Relief;
+use super::subject::{CELL, Subject};
+use crate::bank::Load;
 use crate::stats::median;
-use crate::subject::{CELL, Subject};
-use crate::workload::Load;
 
 const CLIENTS: usize = 16;
 const WARM_UP: Duration = Duration::from_secs(3);
