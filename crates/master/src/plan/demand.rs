@@ -49,7 +49,9 @@ impl Demand {
 impl NodeDemand {
     /// A cell is charged its statements, and its share by requests of the node's other work.
     pub fn of(reading: NodeReading, node: &Node) -> Self {
-        let sum = |field: fn(&crate::load::Usage) -> f64| reading.cells.values().map(field).sum::<f64>();
+        // `sum` of nothing is a negative zero, which would be shown with its sign.
+        let sum =
+            |field: fn(&crate::load::Usage) -> f64| reading.cells.values().map(field).fold(0.0, |a, b| a + b);
         let (busy, requests) = (sum(|usage| usage.cores), sum(|usage| usage.requests));
         let is_saturated = reading.cores >= SATURATED * node.cpu_cores;
         let scale =

@@ -249,3 +249,10 @@ fn the_pool_shrinks_after_its_delay_but_not_below_its_minimum_or_a_pinned_cell()
     assert_eq!(decide(&layout, &[(&load, 500)], &elastic(2)), NOTHING);
     assert_eq!(decide(&layout, &[(&load, 101)], &elastic(4)), ["2 nodes"], "pods that never came");
 }
+
+#[test]
+fn a_node_without_awake_cells_is_shown_with_a_plain_zero() {
+    let (layout, load) = cluster(&[&[]]);
+    let shown = explain(&layout, &history(&layout, &[(&load, 5)], &policy(1)), &policy(1));
+    assert_eq!(format!("{:?}", shown.nodes[0].working_set), "Some(0.0)");
+}
