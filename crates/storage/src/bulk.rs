@@ -6,18 +6,24 @@ use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use dunlin_proto::{CellId, Epoch};
+use tokio::time::Instant;
 
 use crate::error::{Error, Result};
 use crate::generation::{Generation, Snapshot};
 use crate::history::archive::Image;
 use crate::history::{Progress, now_micros};
 use crate::layer::{Compressed, Layer, MAX_LAYER_PAGES};
+use crate::log::WRITE_PATIENCE;
+use crate::manifest::Manifest;
 use crate::node::NodeStorage;
 use crate::page::{PAGE_BYTES, Page, PageNumber};
 use crate::pages::{CellPages, Turn};
 use crate::run::{Location, Run};
+
+const RETRY: Duration = Duration::from_millis(200);
 
 /// The page of a scratch file in which each lies at its own offset.
 pub fn read_spilled(file: &File, number: PageNumber) -> std::io::Result<Page> {
@@ -71,11 +77,21 @@ impl CellPages {
             .archive_image(&chain.manifest, &Image { size_pages, runs: runs.to_meta() }, progress)
             .await?;
         let first_base = chain.manifest.history.bases.first().cloned();
-        let written = chain.update(&self.node.store, self.epoch, |manifest| {
+        let change = |manifest: &mut Manifest| {
             manifest.history.advance(&progress, self.node.retention);
             (manifest.version, manifest.size_pages, manifest.runs) = (version, size_pages, runs.to_meta());
-        });
-        if let Err(error) = written.await {
+        };
+        // Each try has the same bytes, so one that has landed unseen is read back as a success.
+        let began = Instant::now();
+        let written = loop {
+            match chain.update(&self.node.store, self.epoch, change).await {
+                Err(Error::Unavailable(_)) if began.elapsed() < WRITE_PATIENCE => {
+                    tokio::time::sleep(RETRY).await
+                }
+                result => break result,
+            }
+        };
+        if let Err(error) = written {
             // The manifest may land, so this node must never give its version to another commit.
             let error = Error::Fenced(format!("a large commit of cell {} is in doubt: {error}", self.cell));
             self.release();

@@ -1,6 +1,5 @@
 //! Turning a cell's changed pages into layers, so that memory and the log can let go of them.
 
-use std::collections::BTreeMap;
 use std::sync::atomic::Ordering;
 
 use dunlin_proto::{Incarnation, Version};
@@ -12,7 +11,6 @@ use crate::generation::{Generation, Snapshot};
 use crate::history::archive::Image;
 use crate::history::{Progress, now_micros};
 use crate::layer::{Compressed, Layer, MAX_LAYER_PAGES};
-use crate::log::reader;
 use crate::manifest::{self, ManifestChain, NamedLog};
 use crate::page::{Page, PageNumber};
 use crate::pages::CellPages;
@@ -40,6 +38,11 @@ impl CellPages {
     pub fn is_departing(&self) -> bool {
         // A `Departure` has the only other reference.
         std::sync::Arc::strong_count(&self.chain) > 1
+    }
+
+    /// Whether a checkpoint would have to wait, as for a hand-over or a bulk commit.
+    pub fn is_manifest_busy(&self) -> bool {
+        self.chain.try_lock().is_err()
     }
 
     /// Whether a move is copying the cell's cache from here or to here. A checkpoint would add to that, and
@@ -93,14 +96,18 @@ impl CellPages {
             state.closing = true;
         }
         self.release();
-        self.write_checkpoint(&mut chain, false).await?;
+        let written = self.write_checkpoint(&mut chain, false).await;
+        if matches!(written, Err(Error::Damaged { .. })) {
+            self.node.log.strand(self.cell);
+        }
+        written?;
         self.collect_garbage(&mut chain).await
     }
 
     pub(crate) async fn write_checkpoint(&self, chain: &mut ManifestChain, keep_writing: bool) -> Result<()> {
         if let Err(error) = self.finish_redo().await {
             if matches!(error, Error::Damaged { .. }) && self.node.log.is_held_back_by(self.cell) {
-                self.carry_records_forward().await?;
+                self.node.carry_records_forward(self.cell).await?;
             }
             return Err(error);
         }
@@ -162,24 +169,6 @@ impl CellPages {
         });
         self.begin_generation(runs, covered, superseded.await?).await?;
         self.delete_expired(first_base, &chain.manifest).await;
-        Ok(())
-    }
-
-    /// Logs the cell's records again, so that the log before them can be collected without a checkpoint.
-    async fn carry_records_forward(&self) -> Result<()> {
-        let log = &self.node.log;
-        log.flush().await?;
-        let contents = reader::peek(&self.node.store, log.incarnation, 0).await?;
-        let records = contents.records(self.cell, 0)?.iter().map(|record| (record.version, record));
-        let records: BTreeMap<_, _> = records.collect();
-        // In this order, so that a commit which is missing here lies at `from` or above.
-        let from = log.frontier();
-        if records.keys().last() != Some(&self.version()) {
-            return Ok(());
-        }
-        records.into_values().for_each(|record| _ = log.append(record));
-        log.flush().await?;
-        log.cover(self.cell, Version(0), from);
         Ok(())
     }
 

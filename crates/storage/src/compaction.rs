@@ -1,16 +1,19 @@
 //! Merging runs, so that a read searches few of them and overwritten pages leave the store.
 
 use std::collections::{BTreeSet, HashMap};
+use std::ops::Range;
 use std::sync::Arc;
 
 use dunlin_proto::LayerId;
+use futures::future::try_join_all;
 
 use crate::error::Result;
-use crate::layer::{Layer, MAX_LAYER_PAGES};
+use crate::layer::{Compressed, Layer, MAX_LAYER_PAGES};
 use crate::manifest::ManifestChain;
 use crate::page::PageNumber;
 use crate::pages::CellPages;
 use crate::run::{Location, Run, Runs};
+use crate::store::Store;
 
 pub(crate) const MAX_RUNS: usize = 8;
 
@@ -19,6 +22,33 @@ struct Survivor<'a> {
     number: PageNumber,
     layer: &'a Arc<Layer>,
     place: usize,
+}
+
+/// Survivors from one layer, at least one and in order, which one request reads.
+struct Read<'a>(Vec<&'a Survivor<'a>>);
+
+impl Read<'_> {
+    fn places(&self) -> Range<usize> {
+        self.0[0].place..self.0[self.0.len() - 1].place + 1
+    }
+
+    async fn pages(&self, store: &Store) -> Result<Vec<(PageNumber, Compressed)>> {
+        let stored = self.0[0].layer.read(store, self.places()).await?;
+        let survives = |number| self.0.binary_search_by_key(number, |survivor| survivor.number).is_ok();
+        let wanted = stored.iter().filter(|(number, _)| survives(number));
+        Ok(wanted.map(|(number, page)| (*number, page.detached())).collect())
+    }
+}
+
+/// How many of these to make at once, within the memory of one layer. Checkpoints wait for a compaction, and
+/// writers for checkpoints, so on a distant store it must not take a round trip for each layer.
+fn reads_that_fit(reads: &[Read]) -> usize {
+    let mut pages = 0;
+    let fitting = reads.iter().take_while(|read| {
+        pages += read.places().len();
+        pages <= MAX_LAYER_PAGES
+    });
+    fitting.count().max(1)
 }
 
 /// How many of the newest runs to merge. Runs of like size merge together, so a page is rewritten
@@ -82,14 +112,15 @@ impl CellPages {
         for survivor in chunk {
             by_layer.entry(survivor.layer.meta.id).or_default().push(survivor);
         }
+        let mut reads: Vec<_> = by_layer.into_values().map(Read).collect();
+        reads.sort_unstable_by_key(|read| read.places().len());
         let mut pages = Vec::with_capacity(chunk.len());
-        for wanted in by_layer.values() {
-            let (first, last) = (wanted[0], wanted[wanted.len() - 1]);
-            let mut stored = first.layer.read(&self.node.store, first.place..last.place + 1).await?;
-            stored.retain(|(number, _)| {
-                wanted.binary_search_by_key(number, |survivor| survivor.number).is_ok()
-            });
-            pages.extend(stored.iter().map(|(number, page)| (*number, page.detached())));
+        let mut unread = &reads[..];
+        while !unread.is_empty() {
+            let (together, rest) = unread.split_at(reads_that_fit(unread));
+            let read = try_join_all(together.iter().map(|read| read.pages(&self.node.store)));
+            pages.extend(read.await?.into_iter().flatten());
+            unread = rest;
         }
         pages.sort_unstable_by_key(|(number, _)| *number);
         Layer::write(&self.node.store, self.cell, self.epoch, pages.into_iter().map(Ok)).await

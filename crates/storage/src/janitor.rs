@@ -1,8 +1,8 @@
 //! Collecting logs. A batch goes only when a manifest covers every record in it.
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 
-use dunlin_proto::{CellId, Incarnation};
+use dunlin_proto::{CellId, Incarnation, Version};
 
 use crate::error::Result;
 use crate::log::{Position, reader};
@@ -29,12 +29,33 @@ impl NodeStorage {
                     tracing::warn!(%cell, %error, "keeping the log records of a cell that has left")
                 }
             }
+            if self.log.is_stranded(cell) && self.log.is_held_back_by(cell) {
+                self.carry_records_forward(cell).await?;
+            }
         }
         let floor = self.log.needed_from();
         if floor > swept.own_floor {
             reader::collect(&self.store, self.log.incarnation, floor, false).await?;
             swept.own_floor = floor;
         }
+        Ok(())
+    }
+
+    /// Logs a cell's records again, so that the log before them can be collected without a checkpoint.
+    pub(crate) async fn carry_records_forward(&self, cell: CellId) -> Result<()> {
+        let log = &self.log;
+        log.flush().await?;
+        let contents = reader::peek(&self.store, log.incarnation, 0).await?;
+        let records: BTreeMap<_, _> =
+            contents.records(cell, 0)?.iter().map(|record| (record.version, record)).collect();
+        // In this order, so that a commit which is missing here lies at `from` or above.
+        let from = log.frontier();
+        if records.keys().last().copied() != log.last_version(cell) {
+            return Ok(());
+        }
+        records.into_values().for_each(|record| _ = log.append(record));
+        log.flush().await?;
+        log.cover(cell, Version(0), from);
         Ok(())
     }
 

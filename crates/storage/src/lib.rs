@@ -28,6 +28,7 @@ mod node;
 mod page;
 mod pages;
 mod providers;
+mod purge;
 mod reading;
 mod record;
 mod recovery;

@@ -7,9 +7,8 @@ use serde::{Deserialize, Serialize};
 use crate::document::{self, MAX_RACES};
 use crate::error::{Error, Result};
 use crate::fork::Origin;
-use crate::history::{History, segment};
-use crate::loans::{Loan, Loans};
-use crate::manifest::{self, Manifest, ManifestChain};
+use crate::history::History;
+use crate::manifest::{Manifest, ManifestChain};
 use crate::store::{CONCURRENCY, Store};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,7 +32,6 @@ pub(crate) struct NameEntry {
     pub origin: Option<Origin>,
 }
 
-const TOMBSTONE: NameEntry = NameEntry { cell: None, origin: None };
 pub(crate) const OWNER: &str = "cluster";
 
 pub(crate) fn folder(name: &CellName) -> String {
@@ -95,69 +93,21 @@ impl Store {
         document::append(self, &folder(name), number, entry).await
     }
 
+    pub async fn is_bound(&self, name: &CellName) -> Result<bool> {
+        let entry = document::latest::<NameEntry>(self, &folder(name)).await?;
+        Ok(entry.is_some_and(|(_, entry)| entry.cell.is_some()))
+    }
+
     /// The names that have a cell, of those that are wanted.
     pub async fn names(&self, is_wanted: impl Fn(&CellName) -> bool) -> Result<Vec<CellName>> {
         let mut names: Vec<CellName> =
             self.list("names").await?.iter().filter_map(|name| name.parse().ok()).collect();
         names.retain(is_wanted);
         names.sort();
-        let if_bound = |name: CellName| async move {
-            let entry = document::latest::<NameEntry>(self, &folder(&name)).await?;
-            Ok::<_, Error>(entry.and_then(|(_, entry)| entry.cell).map(|_| name))
-        };
+        let if_bound =
+            |name: CellName| async move { Ok::<_, Error>(self.is_bound(&name).await?.then_some(name)) };
         let bound: Vec<_> =
             futures::stream::iter(names).map(if_bound).buffered(CONCURRENCY).try_collect().await?;
         Ok(bound.into_iter().flatten().collect())
-    }
-
-    /// Removes a cell's data, but for the layers that its forks have borrowed, and frees its name. Safe to repeat.
-    pub async fn purge(&self, name: &CellName, cell: CellId) -> Result<()> {
-        self.erase(cell).await?;
-        self.erase_unborn_forks(cell).await?;
-        if let Some((number, entry)) = document::latest::<NameEntry>(self, &folder(name)).await?
-            && entry.cell == Some(cell)
-        {
-            self.append_name(name, number.saturating_add(1), &TOMBSTONE).await?;
-        }
-        Ok(())
-    }
-
-    /// A fork that was cut short would keep its loan for good. One that is still being made loses its name's entry.
-    async fn erase_unborn_forks(&self, lender: CellId) -> Result<()> {
-        let mut loans = Loans::new();
-        match self.read_loans(lender, &mut loans).await {
-            Err(Error::Damaged { .. }) => {}
-            result => result?,
-        }
-        for (borrower, Loan { name, entry, .. }) in loans {
-            let read =
-                async || document::either::<NameEntry>(self, document::paths(&folder(&name), entry)).await;
-            if matches!(read().await, Ok(None)) {
-                self.append_name(&name, entry, &TOMBSTONE).await?;
-            }
-            match read().await {
-                Ok(Some(found)) if found.cell != Some(borrower) => self.erase(borrower).await?,
-                Ok(_) | Err(Error::Damaged { .. }) => {}
-                Err(error) => return Err(error),
-            }
-        }
-        Ok(())
-    }
-
-    pub(crate) async fn erase(&self, cell: CellId) -> Result<()> {
-        let mut chain = ManifestChain::load(self, cell).await?;
-        if !chain.manifest.purged {
-            let bury = |manifest: &mut Manifest| {
-                (manifest.purged, manifest.runs, manifest.logs) = (true, Vec::new(), Vec::new());
-                (manifest.size_pages, manifest.history) = (0, History::default());
-            };
-            chain.update(self, Epoch(u64::MAX), bury).await?;
-        }
-        self.delete_all_but_lent(cell).await?;
-        segment::delete_through(self, cell, Version(u64::MAX)).await?;
-        for &lender in &chain.manifest.lenders {
-            self.give_back(lender, cell).await?;
-        }
-        self.delete_below(&manifest::folder(cell), chain.number).await
     }
 }

@@ -1,17 +1,18 @@
 //! What all the cells of one incarnation share: the store, the log and the cache.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
-use dunlin_proto::{CellId, Incarnation, LayerId, v1};
+use dunlin_proto::{Incarnation, LayerId, v1};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, OnceCell, Semaphore};
 use tokio::time::Instant;
 
 use crate::cache::{self, PageCache};
 use crate::error::{Error, Result};
+use crate::eviction::Evictions;
 use crate::janitor::Swept;
 use crate::layer::MAX_LAYER_PAGES;
 use crate::log::Log;
@@ -37,8 +38,7 @@ pub struct NodeStorage {
     pub(crate) store: Store,
     pub(crate) log: Arc<Log>,
     pub(crate) cache: PageCache,
-    /// Cells whose pages are being dropped from the cache. One that comes back is taken out.
-    pub(crate) evicting: Mutex<HashSet<CellId>>,
+    pub(crate) evictions: Evictions,
     pub(crate) changed_pages: Arc<AtomicUsize>,
     pub(crate) max_changed_pages: usize,
     pub(crate) retention: Duration,
@@ -77,7 +77,7 @@ impl NodeStorage {
             log: Log::start(&store, incarnation).await?,
             store,
             cache: cache::with_budget(budget.cache_bytes),
-            evicting: Mutex::default(),
+            evictions: Evictions::default(),
             changed_pages: Arc::default(),
             max_changed_pages: (budget.changed_bytes / PAGE_BYTES).max(2),
             retention: budget.retention,
@@ -153,6 +153,7 @@ impl NodeStorage {
         let layer = LayerId::from_bytes(&parcel.layer)?;
         let pages = page::split(&parcel.pages, parcel.numbers.len())
             .ok_or_else(|| Error::damaged("a parcel of pages", "its length is wrong"))?;
+        self.evictions.spare(layer);
         for (&number, page) in parcel.numbers.iter().zip(pages) {
             self.cache.insert((layer, number), page);
         }

@@ -111,7 +111,7 @@ impl CellPages {
         chain: ManifestChain,
         head: Snapshot,
     ) -> Arc<Self> {
-        node.evicting.lock().remove(&chain.cell);
+        node.evictions.spare_all(&head.0.generation.runs);
         let smallest_size_pages = head.size_pages();
         let state = State {
             head,

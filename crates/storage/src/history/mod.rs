@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 const BASE_WORK_BYTES: u64 = if cfg!(test) { 4 << 10 } else { 32 << 20 };
 /// Or after this part of the retention, so that a quiet cell's history expires too.
 const BASES_PER_RETENTION: u32 = 8;
-/// Beyond this the closest two are merged, which bounds the layers that are kept.
+/// Beyond this the closest two are merged, which bounds the layers that are kept. Those of bulk commits stay.
 const MAX_BASES: usize = if cfg!(test) { 4 } else { 32 };
 
 /// Since 1970.

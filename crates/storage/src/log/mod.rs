@@ -38,7 +38,7 @@ const MAX_LAG_OBJECTS: u64 = if cfg!(test) { 64 } else { 2048 };
 /// When the log has made no progress for this long, new writers are refused and told why.
 const STALL: Duration = Duration::from_secs(5);
 /// After this long it ends, so that its clients get an answer and its cells can go to a node that does better.
-const WRITE_PATIENCE: Duration = Duration::from_secs(30);
+pub(crate) const WRITE_PATIENCE: Duration = Duration::from_secs(30);
 
 pub(crate) struct Log {
     pub incarnation: Incarnation,
@@ -46,6 +46,8 @@ pub(crate) struct Log {
     queue: Mutex<Queue>,
     queued: Notify,
     progress: watch::Sender<Progress>,
+    /// For those who wait only for the end, and would otherwise be woken by every batch.
+    ending: Notify,
 }
 
 #[derive(Default)]
@@ -77,6 +79,8 @@ struct Span {
     /// `Queue::appended_bytes` when `first` was set.
     first_bytes: u64,
     last_version: Version,
+    /// The cell has been closed with no checkpoint, so none is to be expected.
+    is_stranded: bool,
 }
 
 #[derive(Default)]
@@ -109,6 +113,7 @@ impl Log {
             queue: Mutex::default(),
             queued: Notify::new(),
             progress: watch::Sender::default(),
+            ending: Notify::new(),
         });
         match store.volume() {
             Some(root) => volume::start_writer(root, log.clone()).await?,
@@ -132,7 +137,7 @@ impl Log {
         queue.bodies.push_back(body);
         queue.last_cells.insert(batch::tag(record.cell));
         queue.waiting_since.get_or_insert_with(Instant::now);
-        let span = Span { first: position, first_bytes, last_version: record.version };
+        let span = Span { first: position, first_bytes, last_version: record.version, is_stranded: false };
         let span = queue.uncovered.entry(record.cell).or_insert(span);
         span.last_version = span.last_version.max(record.version);
         drop(queue);
@@ -207,10 +212,17 @@ impl Log {
     pub fn end(&self, why: Error) {
         self.progress.send_modify(|progress| _ = progress.ended.get_or_insert(why));
         self.queued.notify_one();
+        self.ending.notify_waiters();
     }
 
     pub async fn ended(&self) -> Error {
-        self.wait_until(|_| false).await.err().unwrap_or_else(|| sealed(self.incarnation))
+        loop {
+            let ending = self.ending.notified();
+            if let Some(why) = &self.progress.borrow().ended {
+                return why.clone();
+            }
+            ending.await;
+        }
     }
 
     async fn wait_until(&self, done: impl Fn(&Progress) -> bool) -> Result<()> {
@@ -234,6 +246,19 @@ impl Log {
         } else if later_from > span.first {
             (span.first, span.first_bytes) = (later_from, appended_bytes);
         }
+    }
+
+    /// Of the cell's records that no manifest is known to cover.
+    pub fn last_version(&self, cell: CellId) -> Option<Version> {
+        self.queue.lock().uncovered.get(&cell).map(|span| span.last_version)
+    }
+
+    pub fn strand(&self, cell: CellId) {
+        self.queue.lock().uncovered.entry(cell).and_modify(|span| span.is_stranded = true);
+    }
+
+    pub fn is_stranded(&self, cell: CellId) -> bool {
+        self.queue.lock().uncovered.get(&cell).is_some_and(|span| span.is_stranded)
     }
 
     pub fn uncovered_cells(&self) -> Vec<CellId> {

@@ -197,7 +197,17 @@ async fn a_cell_that_damage_keeps_from_a_checkpoint_does_not_hold_back_the_log_a
     assert!(matches!(pages.checkpoint().await, Err(Error::Damaged { .. })));
     assert!(matches!(pages.turn().await, Err(Error::Damaged { .. })));
     pages.node.sweep_own_log(|_| true).await.unwrap();
-    assert_eq!(world.store.list(&format!("logs/{}/batches", incarnation(&pages))).await.unwrap().len(), 1);
+    let batches = format!("logs/{}/batches", incarnation(&pages));
+    assert_eq!(world.store.list(&batches).await.unwrap().len(), 1);
+
+    // Nor once it has been closed.
+    assert!(matches!(pages.close().await, Err(Error::Damaged { .. })));
+    for mark in 1..100 {
+        set(&neighbour, mark).await.unwrap();
+    }
+    neighbour.checkpoint().await.unwrap();
+    pages.node.sweep_own_log(|cell| cell != pages.cell).await.unwrap();
+    assert_eq!(world.store.list(&batches).await.unwrap().len(), 1);
 
     world.store.create(&path, layer).await.unwrap();
     assert_eq!(marks(&*world.open(3).await).await, [2, 3]);

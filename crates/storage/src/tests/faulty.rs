@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use futures::stream::BoxStream;
 use object_store::memory::InMemory;
@@ -27,6 +28,8 @@ pub struct Faulty {
     inner: InMemory,
     /// Each hits the next put whose path has that text.
     faults: Mutex<VecDeque<(&'static str, Fault)>>,
+    reads_under_way: AtomicUsize,
+    most_reads_at_once: AtomicUsize,
 }
 
 impl Faulty {
@@ -44,6 +47,10 @@ impl Faulty {
         let ((arrived, has_arrived), (resume, resumed)) = (oneshot::channel(), oneshot::channel());
         self.inject(path_part, Fault::Stall(arrived, resumed));
         (has_arrived, resume)
+    }
+
+    pub fn most_reads_at_once(&self) -> usize {
+        self.most_reads_at_once.load(Ordering::Relaxed)
     }
 
     pub fn is_spent(&self) -> bool {
@@ -96,6 +103,10 @@ impl ObjectStore for Faulty {
     }
 
     async fn get_opts(&self, path: &Path, options: GetOptions) -> Result<GetResult> {
+        let under_way = self.reads_under_way.fetch_add(1, Ordering::Relaxed) + 1;
+        self.most_reads_at_once.fetch_max(under_way, Ordering::Relaxed);
+        tokio::task::yield_now().await;
+        self.reads_under_way.fetch_sub(1, Ordering::Relaxed);
         self.inner.get_opts(path, options).await
     }
 

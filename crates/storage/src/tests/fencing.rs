@@ -92,6 +92,24 @@ async fn a_batch_behind_a_hole_is_neither_acknowledged_nor_recovered() {
 }
 
 #[tokio::test]
+async fn a_bulk_commit_outlasts_a_spell_of_errors_and_the_log_goes_on() {
+    let (faulty, store) = Faulty::store();
+    let world = World::over(store).await;
+    let (pages, mut file) = (world.open(1).await, tempfile::tempfile().unwrap());
+    std::io::Write::write_all(&mut file, &*page(7)).unwrap();
+    let ((stalled, resume), turn) = (faulty.stall("layers"), pages.try_turn().unwrap());
+    let spell = async {
+        stalled.await.unwrap();
+        (0..8).for_each(|_| faulty.inject("manifests", Fault::FalseConflict));
+        resume.send(()).unwrap();
+    };
+    tokio::join!(pages.commit_bulk(&turn, pages.snapshot(), (file.into(), 0..1), 1), spell).0.unwrap();
+    drop(turn);
+    assert!(faulty.is_spent() && marks(&pages).await == [7]);
+    set(&pages, 8).await.unwrap();
+}
+
+#[tokio::test]
 async fn lost_replies_and_false_conflicts_are_retried_to_one_result() {
     let (faulty, store) = Faulty::store();
     for part in ["names", "manifests", "batches", "layers"] {

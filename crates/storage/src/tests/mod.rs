@@ -1,6 +1,7 @@
 //! Storage through its public interface, on both media. This file has what the tests share.
 
 mod damage;
+mod eviction;
 mod faulty;
 mod fencing;
 mod forks;

@@ -177,6 +177,28 @@ async fn a_move_and_a_compaction_leave_no_outdated_page_in_the_cache() {
     assert_eq!(source.node.cached_bytes(), 2 * PAGE_BYTES);
 }
 
+#[tokio::test]
+async fn a_compaction_reads_together_as_many_layers_as_fit_the_memory_of_one() {
+    let apart: Vec<_> = (0..8).map(|run| vec![run]).collect();
+    // Each of the first three is read whole, with the two overwritten pages in its middle.
+    let overlapping = (0..8).map(|run| if run < 3 { vec![run, 3, 4, 5 + run] } else { vec![3, 4] }).collect();
+    for (runs, reads_at_once) in [(apart, 8), (overlapping, 2)] {
+        let (faulty, store) = faulty::Faulty::store();
+        let world = World::over(store).await;
+        let pages = world.open(1).await;
+        let mut expected = vec![0; 24];
+        for (run, mark) in runs.iter().zip(1..) {
+            let written: Vec<_> = run.iter().map(|&number| (number, mark)).collect();
+            written.iter().for_each(|&(number, mark)| expected[number as usize] = mark);
+            write(&pages, &written, 24);
+            pages.checkpoint().await.unwrap();
+        }
+        assert_eq!(faulty.most_reads_at_once(), reads_at_once);
+        let reopened = world.open(2).await;
+        assert_eq!(marks(&reopened).await, expected);
+    }
+}
+
 #[tokio::test(start_paused = true)]
 async fn a_flood_of_requests_is_bounded_and_does_not_hold_up_the_log() {
     let (faulty, store) = faulty::Faulty::store();

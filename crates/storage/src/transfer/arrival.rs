@@ -65,6 +65,7 @@ impl Arrival {
     pub async fn accept_generation(&mut self, start: &v1::GenerationStart) -> Result<()> {
         let meta: Vec<Run<LayerMeta>> = document::decode("a move's list of layers", &start.runs)?;
         let runs = Runs::from_meta(self.pages.cell, &meta);
+        self.pages.node.evictions.spare_all(&runs);
         runs.load_indexes(&self.pages.node.store).await?;
         let generation = Generation::new(runs, self.pages.node.changed_pages.clone());
         generation.set_counted(false);
