@@ -64,10 +64,28 @@ async function check(client, version) {
   client.close();
 }
 
+// It shuts this address out of the cell for a while, so it comes last.
+async function checkStrangers() {
+  const member = overSocket("hrana3");
+  const stream = member.openStream();
+  await stream.run("BEGIN");
+  const stranger = new WebSocket(LIBSQL_URL.replace("http", "ws"), "hrana3");
+  const answers = [];
+  stranger.on("open", () => stranger.send(`{"type":"hello","jwt":"${"x".repeat(40 << 20)}"}`));
+  stranger.on("message", (answer) => answers.push(answer)).on("error", () => {});
+  await new Promise((resolve) => stranger.on("close", resolve));
+  assert.deepEqual(answers, []);
+  const guess = { method: "POST", headers: { authorization: `Bearer ${AUTH_TOKEN}x` }, body: "{}" };
+  await Promise.all(Array.from({ length: 60 }, () => fetch(`${LIBSQL_URL}/v2/pipeline`, guess)));
+  await stream.run("COMMIT");
+  member.close();
+}
+
 run(async () => {
   await check(overHttp(2, "v2"), 2);
   await check(overHttp(3, "v3-protobuf"), 3);
   await check(overSocket("hrana2"), 2);
   await check(overSocket("hrana3"), 3);
   await check(overSocket("hrana3-protobuf"), 3);
+  await checkStrangers();
 });

@@ -78,7 +78,7 @@ impl Door {
         }
     }
 
-    fn greet(&self, address: IpAddr) -> Visitor {
+    pub fn greet(&self, address: IpAddr) -> Visitor {
         let (mut strangers, mut arrivals, turned_out) =
             (self.strangers.lock(), self.arrivals.lock(), CancellationToken::new());
         *arrivals += 1;
@@ -121,7 +121,7 @@ impl Door {
 
 impl Visitor {
     pub fn check_room(&self) -> Result<(), Failure> {
-        if !self.admitted.is_cancelled() && self.connections.get() > MAX_CONNECTIONS {
+        if !self.is_admitted() && self.connections.get() > MAX_CONNECTIONS {
             return Err(Failure::new(
                 sqlstate::TOO_MANY_CONNECTIONS,
                 "this gateway has too many connections",
@@ -134,6 +134,10 @@ impl Visitor {
     pub fn admit(&self) {
         self.strangers.lock().remove(&self.number);
         self.admitted.cancel();
+    }
+
+    pub fn is_admitted(&self) -> bool {
+        self.admitted.is_cancelled()
     }
 
     /// Resolves if it has not logged in by its deadline, or has to make room for others.

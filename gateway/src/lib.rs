@@ -5,7 +5,9 @@
 //! SQLite's internals or of storage, and has no state that outlives a connection.
 
 mod door;
+mod forward;
 mod hrana;
+mod linger;
 mod link;
 mod metrics;
 mod pg;
@@ -20,6 +22,7 @@ use dunlin_proto::transport::Network;
 use futures::future::{BoxFuture, OptionFuture};
 use ring::hmac;
 use tokio::net::TcpListener;
+use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 
@@ -51,6 +54,8 @@ pub(crate) struct Gateway {
     router: Arc<Router>,
     door: Door,
     connections: TaskTracker,
+    /// Places for closed connections whose clients may still be sending.
+    lingering: Arc<Semaphore>,
     claims: hrana::Claims,
     responses: hrana::Responses,
     /// Connections are to end when they are between transactions.
@@ -101,6 +106,7 @@ async fn serve(
         door: Door::new(router.metrics.connections.clone()),
         router,
         connections: TaskTracker::new(),
+        lingering: Arc::new(Semaphore::new(linger::MAX_LINGERING)),
         claims: Default::default(),
         responses: Default::default(),
         stopping: stop,

@@ -86,7 +86,7 @@ impl<'a> Statements<'a> {
             let room = MAX_STATEMENT_BYTES + 1 - self.pending.len();
             self.has_ended = self.input.by_ref().take(room as u64).read_line(&mut self.pending)? == 0;
         }
-        let whole = split(&self.pending).statements;
+        let whole: Vec<_> = split(&self.pending).collect();
         let mut done = 0;
         for (place, sql) in whole.iter().enumerate() {
             let start = sql.as_ptr().addr() - self.pending.as_ptr().addr();

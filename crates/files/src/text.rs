@@ -70,7 +70,8 @@ impl Breaks {
 
     /// Where some lines end in a bare line feed, a carriage return may be data, and stays.
     fn normalize(&self, file: File) -> std::io::Result<File> {
-        let has_bare_returns = self.first_break == Some(b'\r') && self.pairs == 0;
+        let has_bare_returns =
+            self.first_break == Some(b'\r') && self.pairs == 0 && self.returns > self.feeds;
         if !has_bare_returns && (self.returns == 0 || self.pairs < self.feeds) {
             return Ok(file);
         }
@@ -112,6 +113,7 @@ mod tests {
             }
         }
         assert_eq!(read(b"'a\r\nb'\n", None), "'a\r\nb'\n");
+        assert_eq!(read(b"'a\rb';\n", None), "'a\rb';\n");
     }
 
     #[test]

@@ -106,6 +106,13 @@ fn a_type_that_the_client_gives_decides_the_result() {
 fn depth_does_not_overflow_the_stack() {
     let sum = format!("SELECT {}1", "1 + ".repeat(999));
     assert_eq!(infer(&sum, &[], &Shop).columns.len(), 1);
+    let [ones, stars, tables] =
+        [("1", 2000), ("*", 100), ("a", 50)].map(|(item, count)| vec![item; count].join(","));
+    assert!(
+        infer(&format!("WITH a AS (SELECT {ones}) SELECT {stars} FROM {tables}"), &[], &Shop)
+            .columns
+            .is_empty()
+    );
     let chain = format!("SELECT 1 FROM items WHERE id = $1{}", " OR id = 0".repeat(900));
     assert_eq!(infer(&chain, &[SqlType::Unknown], &Shop).parameters, [SqlType::Int8]);
 }

@@ -107,18 +107,27 @@ pub fn dollar_tag(text: &str) -> Option<&str> {
     rest[length..].starts_with('$').then(|| &text[..length + 2])
 }
 
-#[derive(Debug, Default, PartialEq, Eq)]
-pub struct Script<'a> {
-    pub statements: Vec<&'a str>,
-    /// The last is a CREATE TRIGGER that has not come to its END.
-    pub ends_inside_trigger: bool,
+/// Splits at semicolons, except those in a trigger's body, which ends at `; END`.
+pub fn split(sql: &str) -> impl Iterator<Item = &str> {
+    statements(sql).map(|(text, _)| text)
 }
 
-/// Splits at semicolons, except those in a trigger's body, which ends at `; END`.
-pub fn split(sql: &str) -> Script<'_> {
-    let mut script = Script::default();
+/// Whether the last statement is a CREATE TRIGGER that has not come to its END.
+pub fn ends_inside_trigger(sql: &str) -> bool {
+    statements(sql).last().is_some_and(|(_, in_body)| in_body)
+}
+
+/// Whether it ends with a statement's semicolon, and with no string, comment or trigger left open.
+pub fn is_complete(sql: &str) -> bool {
+    let is_closed = tokens(&format!("{sql}\n;")).last().is_some_and(|last| last.start > sql.len());
+    is_closed && tokens(sql).last().is_none_or(|last| last.text == ";") && !ends_inside_trigger(sql)
+}
+
+/// Each with whether it ends inside a trigger's body.
+fn statements(sql: &str) -> impl Iterator<Item = (&str, bool)> {
     let mut tokens = tokens(sql);
-    while let Some(first) = tokens.find(|token| token.text != ";") {
+    std::iter::from_fn(move || {
+        let first = tokens.find(|token| token.text != ";")?;
         let is_trigger = first.is("create") && {
             let mut next = tokens.clone().skip_while(|token| token.is_any(&["temp", "temporary"]));
             next.next().is_some_and(|token| token.is("trigger"))
@@ -131,10 +140,8 @@ pub fn split(sql: &str) -> Script<'_> {
             in_body = is_trigger && (token.is("begin") || in_body && !(token.is("end") && last.text == ";"));
             last = token;
         }
-        script.statements.push(&sql[first.start..last.end()]);
-        script.ends_inside_trigger = in_body;
-    }
-    script
+        Some((&sql[first.start..last.end()], in_body))
+    })
 }
 
 #[cfg(test)]
@@ -147,7 +154,7 @@ mod tests {
     fn semicolons_in_quotes_and_comments_end_nothing() {
         let sql = "\u{feff}select ';''x;', \"a;b\", [c;d] -- e;f\r\n/* g; */ from t;; select 2 ; -- the end";
         assert_eq!(
-            split(sql).statements,
+            split(sql).collect::<Vec<_>>(),
             ["select ';''x;', \"a;b\", [c;d] -- e;f\r\n/* g; */ from t", "select 2"]
         );
     }
@@ -161,17 +168,27 @@ mod tests {
     #[test]
     fn a_trigger_is_one_statement() {
         let trigger = "CREATE TEMP TRIGGER t AFTER INSERT ON a BEGIN SELECT CASE 1 WHEN 1 THEN 2 END; DELETE FROM b; END";
-        assert_eq!(split(&format!("{trigger}; select 1")).statements, [trigger, "select 1"]);
-        assert!(!split(trigger).ends_inside_trigger);
-        assert!(split("create trigger t after insert on a begin delete from b;").ends_inside_trigger);
+        assert_eq!(split(&format!("{trigger}; select 1")).collect::<Vec<_>>(), [trigger, "select 1"]);
+        assert!(!ends_inside_trigger(trigger));
+        assert!(ends_inside_trigger("create trigger t after insert on a begin delete from b;"));
+    }
+
+    #[test]
+    fn a_prompt_reads_on_until_nothing_is_left_open() {
+        let trigger = "CREATE TRIGGER t AFTER INSERT ON a BEGIN\nDELETE FROM b;\n";
+        for sql in ["SELECT 1\n", "SELECT 'a;\n", "SELECT 1; /* DELETE;\n", "SELECT 1 -- ;\n", trigger] {
+            assert!(!is_complete(sql), "{sql}");
+        }
+        for sql in ["\n", "SELECT 1; -- one\n", &format!("{trigger}END;\n")] {
+            assert!(is_complete(sql), "{sql}");
+        }
     }
 
     proptest! {
         #[test]
         fn splitting_any_text_loses_no_token(sql in "(create trigger|begin|end|[;'\"`\\[\\]/*\\-\n aex.:\\\\$1é\u{feff}]){0,40}") {
             let words = |sql| tokens(sql).map(|token| token.text).filter(|text| *text != ";");
-            let script = split(&sql);
-            prop_assert!(script.statements.iter().flat_map(|sql| words(sql)).eq(words(&sql)));
+            prop_assert!(split(&sql).flat_map(words).eq(words(&sql)));
         }
     }
 }

@@ -46,6 +46,14 @@ async fn transactions_follow_postgresql() {
         ("BEGIN ISOLATION LEVEL REPEATABLE READ, READ ONLY; SELECT n FROM t FOR UPDATE", "!25006"),
         ("ROLLBACK; SET statement_timeout = '50ms'", ""),
         (ENDLESS, "!57014"),
+        ("BEGIN; SET LOCAL statement_timeout = '1h'; SHOW statement_timeout", "1h"),
+        ("COMMIT; BEGIN; SHOW statement_timeout", "50ms"),
+        ("SET LOCAL statement_timeout = '1h'; SELECT missing", "!42703"),
+        ("ROLLBACK; SHOW statement_timeout", "50ms"),
+        (
+            "SET statement_timeout = '1h'; INSERT INTO t (n) VALUES (9); INSERT INTO t (n) VALUES (9)",
+            "!23505",
+        ),
         ("RESET statement_timeout; CREATE TEMP TABLE own (n CHECK (n > 0), m NOT NULL DEFAULT 1)", ""),
         ("INSERT INTO own VALUES (0, 1)", "!23514"),
         ("INSERT INTO own VALUES (1, NULL)", "!23502"),
@@ -57,6 +65,31 @@ async fn transactions_follow_postgresql() {
     ] {
         assert_eq!(sql(&client, statement).await, expected, "{statement}");
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_cast_gives_the_same_value_in_a_query_a_new_table_and_a_view() {
+    let (_system, _, client) = cell().await;
+    sql(&client, "CREATE TABLE given (f TEXT, x REAL, big BIGINT); INSERT INTO given VALUES ('true', 1.7, 9007199254740993)").await;
+    for (cast, expected) in [
+        ("f::boolean", "1"),
+        ("'no'::text::boolean", "0"),
+        ("x::int", "2"),
+        ("big::bigint", "9007199254740993"),
+        ("big::numeric(20, 0)", "9007199254740993"),
+        ("(x / 3)::numeric(9, 2)", "0.57"),
+    ] {
+        let query = format!("SELECT {cast} AS v FROM given");
+        for (before, from) in [
+            (String::new(), format!("({query})")),
+            (format!("CREATE TABLE u AS {query}"), "u".into()),
+            (format!("CREATE VIEW u AS {query}"), "u".into()),
+        ] {
+            let script = format!("BEGIN; {before}; SELECT CAST(v AS TEXT) FROM {from}; ROLLBACK");
+            assert_eq!(sql(&client, &script).await, expected, "{script}");
+        }
+    }
+    assert_eq!(sql(&client, "INSERT INTO t (n) SELECT 3 WHERE true FOR UPDATE RETURNING n").await, "3");
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -85,6 +118,7 @@ async fn large_results_and_values_come_whole() {
     let text = "é".repeat(5 << 20);
     assert!(client.query_one("SELECT $1", &[&text]).await.unwrap().get::<_, &str>(0) == text);
     assert_eq!(sql(&client, "SELECT zeroblob(70000000)").await, "!54000");
+    assert_eq!(sql(&client, &"1;".repeat(1_000_001)).await, "!54000");
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -144,4 +178,33 @@ async fn nonsense_at_login_ends_only_that_connection() {
         assert!(String::from_utf8_lossy(&answer).contains("FATAL"), "{bytes:?} got {answer:?}");
     }
     assert_eq!(sql(&client, "SELECT 1").await, "1");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_client_that_is_refused_while_it_still_sends_learns_why() {
+    /// More than the kernel holds for a connection that is not read.
+    const UNREAD_BYTES: usize = 16 << 20;
+    let system = System::embedded(&[]).await;
+    let uri = system.create("acme").await.unwrap();
+    let cell = system.ask("cell show acme").await.unwrap();
+    let postgres = uri.split(['@', '/']).nth(3).unwrap();
+    let http = cell["libsqlUrl"].as_str().unwrap().split('/').nth(2).unwrap();
+    let post = format!("POST /v2/pipeline HTTP/1.1\r\nHost: acme\r\nContent-Length: {UNREAD_BYTES}\r\n\r\n");
+    let hello = b"GET / HTTP/1.1\r\nHost: acme\r\nConnection: upgrade\r\nUpgrade: websocket\r\n\
+        Sec-WebSocket-Version: 13\r\nSec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA==\r\n\r\n\
+        \x81\x90\0\0\0\0{\"type\":\"hello\"}";
+    let mut outcomes = Vec::new();
+    for (address, start, cause) in [
+        (postgres, &b"\x7f\0\0\0"[..], "over the limit"),
+        (http, post.as_bytes(), "token is missing"),
+        (http, hello, "token is missing"),
+    ] {
+        let (mut stream, mut answer) = (TcpStream::connect(address).await.unwrap(), Vec::new());
+        let sent = stream.write_all(&[start, &vec![0; UNREAD_BYTES]].concat()).await;
+        let ended = sent.and(stream.read_to_end(&mut answer).await);
+        outcomes.push(
+            ended.map(|_| String::from_utf8_lossy(&answer).contains(cause)).map_err(|error| error.kind()),
+        );
+    }
+    assert_eq!(outcomes, [Ok(true); 3]);
 }

@@ -13,7 +13,8 @@ use ring::hmac;
 use tokio::sync::watch;
 
 use super::messages::violation;
-use super::stream::{Mode, StoredSql};
+use super::stored::StoredSql;
+use super::stream::Mode;
 use crate::session::Suspended;
 
 const SIGNATURE_BYTES: usize = 32;

@@ -17,12 +17,12 @@ const FREE_BYTES: usize = 512 << 10;
 
 pub(super) fn json_fields(json: &[u8]) -> usize {
     let (mut in_string, mut is_escaped) = (false, false);
-    let is_separator = |&&byte: &&u8| {
+    let begins_field = |&&byte: &&u8| {
         in_string ^= byte == b'"' && !is_escaped;
         is_escaped = byte == b'\\' && !is_escaped;
-        byte == b',' && !in_string
+        matches!(byte, b',' | b'[' | b'{') && !in_string
     };
-    json.iter().filter(is_separator).count()
+    json.iter().filter(begins_field).count()
 }
 
 /// Protobuf's decoder has no limit of its own on fields. This input turns to nonsense when it has read too many.
@@ -122,7 +122,7 @@ mod tests {
             assert_eq!(count_requests(encoding, &few), Ok(1000));
             assert_eq!(count_requests(encoding, &many).unwrap_err().sqlstate, "54000");
         }
-        assert_eq!(json_fields(br#"["\",", "\\", 1]"#), 2);
+        assert_eq!(json_fields(br#"["\",", "\\", 1, [[{}]]]"#), 7);
     }
 
     #[test]

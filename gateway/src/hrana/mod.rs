@@ -9,6 +9,8 @@ mod cursor;
 mod http;
 mod json;
 mod messages;
+mod ration;
+mod stored;
 mod stream;
 #[cfg(test)]
 mod tests;
@@ -31,8 +33,10 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use tokio::net::TcpStream;
 
+use self::ration::Rationed;
 use crate::Gateway;
 use crate::door::Visitor;
+use crate::linger::Lingering;
 
 /// The first byte of a TLS handshake.
 const TLS_HANDSHAKE: u8 = 0x16;
@@ -59,11 +63,13 @@ pub(crate) async fn serve(gateway: Arc<Gateway>, routes: axum::Router, stream: T
     let converse = async {
         let mut first = [0];
         gateway.stopping.run_until_cancelled(stream.peek(&mut first)).await?.ok()?;
+        let stream = Lingering::new(stream, gateway.clone());
         let (stream, is_private): (Box<dyn Io>, _) =
             match gateway.config.tls.as_ref().filter(|_| first == [TLS_HANDSHAKE]) {
                 Some(tls) => (tls.accept(Box::new(stream)).await.ok()?, true),
                 None => (Box::new(stream), gateway.allows_plaintext(&visitor)),
             };
+        let stream = Rationed::new(stream, visitor.clone());
         let service = tower::Layer::layer(&Extension(Peer { visitor: visitor.clone(), is_private }), routes);
         answer(gateway.clone(), service, stream).await
     };
@@ -103,18 +109,23 @@ impl Peer {
             ));
         }
         self.visitor.check_room()?;
-        let (name, digest) = (token::cell_of(token), Some(Digest::of(token)));
+        let name = token::cell_of(token);
         let claimed = name.as_ref().map_or("", CellName::as_str);
         gateway.door.check_failures(&self.visitor, claimed)?;
-        let id = name.as_ref().and_then(|name| {
-            Some(gateway.router.view.read().cells.get(name).filter(|cell| cell.token == digest)?.id)
-        });
-        if id.is_none() {
-            gateway.refuse_login(&self.visitor, claimed);
-        }
-        let tenant = name.zip(id).map(|(name, id)| Tenant { name, id });
-        tenant
+        Tenant::of(gateway, token)
             .inspect(|_| self.visitor.admit())
-            .ok_or_else(|| Failure::new(sqlstate::INVALID_PASSWORD, "the token is missing or wrong"))
+            .inspect_err(|_| gateway.refuse_login(&self.visitor, claimed))
+    }
+}
+
+impl Tenant {
+    /// It does not limit guesses, so a token that is new to its connection goes through [`Peer::authenticate`].
+    fn of(gateway: &Gateway, token: &str) -> Result<Self, Failure> {
+        let digest = Some(Digest::of(token));
+        let tenant = token::cell_of(token).and_then(|name| {
+            let id = gateway.router.view.read().cells.get(&name).filter(|cell| cell.token == digest)?.id;
+            Some(Self { name, id })
+        });
+        tenant.ok_or_else(|| Failure::new(sqlstate::INVALID_PASSWORD, "the token is missing or wrong"))
     }
 }

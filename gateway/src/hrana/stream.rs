@@ -1,80 +1,14 @@
 //! One Hrana stream: a session, with SQLite's own rules for transactions.
 
-use std::collections::BTreeMap;
-
 use dunlin_proto::sqlstate;
-use dunlin_proto::transport::MAX_VALUE_BYTES;
 use dunlin_proto::v1::{Empty, Execute, Failure, Fetch, Op, Outcome, op};
 use dunlin_sql::lexer::{self, Token};
 
 use super::Tenant;
 use super::bounds::Held;
-use super::messages::{DescribeParam, DescribeResult, Stmt, StoreSql, violation};
+use super::messages::{DescribeParam, DescribeResult, Stmt};
 use crate::Gateway;
 use crate::session::{Session, Suspended};
-
-const MAX_STORED_TEXTS: usize = 1000;
-const MAX_STORED_BYTES: usize = 4 << 20;
-/// SQLite's limit.
-const MAX_ARGUMENTS: usize = 32_766;
-
-/// What `store_sql` has been given.
-#[derive(Clone, PartialEq, prost::Message)]
-pub(super) struct StoredSql {
-    #[prost(btree_map = "int32, string", tag = "1")]
-    texts: BTreeMap<i32, String>,
-}
-
-impl StoredSql {
-    pub fn store(&mut self, StoreSql { sql_id, sql }: StoreSql) -> Result<(), Failure> {
-        if self.texts.len() >= MAX_STORED_TEXTS
-            || self.texts.values().map(String::len).sum::<usize>() + sql.len() > MAX_STORED_BYTES
-        {
-            let message = format!(
-                "at most {MAX_STORED_TEXTS} SQL texts can be stored, of {} MiB in all",
-                MAX_STORED_BYTES >> 20
-            );
-            return Err(Failure::new(sqlstate::PROGRAM_LIMIT_EXCEEDED, message));
-        }
-        if self.texts.contains_key(&sql_id) {
-            return Err(violation(format!("SQL id {sql_id} is in use")));
-        }
-        self.texts.insert(sql_id, sql);
-        Ok(())
-    }
-
-    pub fn close(&mut self, sql_id: i32) {
-        self.texts.remove(&sql_id);
-    }
-
-    pub fn text(&self, sql: Option<String>, sql_id: Option<i32>) -> Result<String, Failure> {
-        match (sql, sql_id) {
-            (Some(sql), None) => Ok(sql),
-            (None, Some(id)) => self
-                .texts
-                .get(&id)
-                .cloned()
-                .ok_or_else(|| violation(format!("no SQL is stored under id {id}"))),
-            _ => Err(violation("exactly one of sql and sql_id must be given")),
-        }
-    }
-
-    /// Puts in each statement's text, which may be closed before the statement runs.
-    pub fn resolve<'a>(&self, statements: impl IntoIterator<Item = &'a mut Stmt>) -> Result<(), Failure> {
-        let mut bytes = 0;
-        for statement in statements {
-            let text = self.text(statement.sql.take(), statement.sql_id.take())?;
-            bytes += statement.sql.insert(text).len();
-            if bytes > MAX_VALUE_BYTES || statement.args.len() + statement.named_args.len() > MAX_ARGUMENTS {
-                return Err(Failure::new(
-                    sqlstate::PROGRAM_LIMIT_EXCEEDED,
-                    "there is too much SQL, or a statement has too many arguments",
-                ));
-            }
-        }
-        Ok(())
-    }
-}
 
 /// What the gateway knows of a transaction, and the node does not.
 #[derive(Clone, Copy, PartialEq, prost::Message)]
@@ -199,7 +133,7 @@ impl Stream {
     }
 
     pub async fn sequence(&mut self, script: &str) -> Result<(), Failure> {
-        for sql in lexer::split(script).statements {
+        for sql in lexer::split(script) {
             let (mut outcome, may_commit) =
                 self.begin(Stmt { sql: Some(sql.into()), ..Stmt::default() }).await?;
             while outcome.more {

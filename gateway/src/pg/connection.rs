@@ -17,6 +17,8 @@ use super::step::{Command, Transaction};
 use crate::Gateway;
 use crate::session::Session;
 
+/// Two bytes of a query can become a hundred in memory, so its size alone bounds too little.
+const MAX_QUERY_STATEMENTS: usize = 1_000_000;
 /// What a statement in a trigger's body, or the body's end, begins with.
 const TRIGGER_BODY_WORDS: &[&str] =
     &["select", "insert", "update", "delete", "replace", "with", "values", "end"];
@@ -140,14 +142,18 @@ impl Connection<'_> {
             }
             sql = format!("{start}\n{sql}");
         }
-        let mut script = lexer::split(&sql);
+        let mut statements: Vec<_> = lexer::split(&sql).take(MAX_QUERY_STATEMENTS + 1).collect();
+        if statements.len() > MAX_QUERY_STATEMENTS {
+            let message = format!("a query may have at most {MAX_QUERY_STATEMENTS} statements");
+            return self
+                .commands
+                .push_back(Command::Invalid(Failure::new(sqlstate::PROGRAM_LIMIT_EXCEEDED, message)));
+        }
         let is_psql = self.responder.settings.get("application_name") == Ok("psql");
         if is_psql
-            && script.ends_inside_trigger
-            && script.statements.len() == 1
-            && script.statements[0].ends_with(';')
+            && matches!(statements[..], [only] if only.ends_with(';') && lexer::ends_inside_trigger(only))
         {
-            self.partial_trigger = script.statements.pop().map(str::to_owned);
+            self.partial_trigger = statements.pop().map(str::to_owned);
             if !continues {
                 self.responder.socket.put_failure(
                     "NOTICE",
@@ -155,10 +161,10 @@ impl Connection<'_> {
                 );
             }
         }
-        if script.statements.is_empty() {
-            script.statements.push("");
+        if statements.is_empty() {
+            statements.push("");
         }
-        self.commands.extend(script.statements.into_iter().map(|text| Command::Simple(text.to_owned())));
+        self.commands.extend(statements.into_iter().map(|text| Command::Simple(text.to_owned())));
     }
 
     async fn answer_batch(&mut self) -> Result<(), Hangup> {

@@ -30,11 +30,12 @@ use tokio::time::timeout;
 use self::socket::{Hangup, Socket};
 use crate::Gateway;
 use crate::door::Visitor;
+use crate::linger::Lingering;
 
 const FAREWELL_PATIENCE: Duration = Duration::from_secs(1);
 
 pub(crate) async fn serve(gateway: Arc<Gateway>, stream: TcpStream, visitor: Visitor) {
-    let mut socket = Socket::new(Box::new(stream));
+    let mut socket = Socket::new(Box::new(Lingering::new(stream, gateway.clone())));
     let mut session = None;
     let conversation = async {
         visitor.check_room()?;

@@ -59,7 +59,7 @@ pub(super) enum Progress {
 impl Prepared {
     /// From a Parse message.
     pub fn parse(sql: &str, mut parameter_types: Vec<u32>, database: &str) -> Result<Arc<Self>, Failure> {
-        let sql = match lexer::split(sql).statements[..] {
+        let sql = match lexer::split(sql).take(2).collect::<Vec<_>>()[..] {
             [] => "",
             [only] => only,
             _ => {
@@ -89,6 +89,11 @@ impl Prepared {
             told_parameters: Mutex::default(),
             told: Mutex::default(),
         }))
+    }
+
+    /// The memory that a client can make it take.
+    pub fn bytes(&self) -> usize {
+        self.sql.len() + 2 * size_of_val(&self.parameter_types[..])
     }
 
     /// For the node, with no arguments.

@@ -81,7 +81,12 @@ impl Responder<'_> {
     /// Sends the operations from the first step on, up to a step that may fail here and not on the node.
     async fn send(&mut self, steps: &[Step]) -> Result<Vec<Outcome>, Hangup> {
         let is_local = |step: &&Step| matches!(step, Step { op: None, answer: Answer::Rows { .. }, .. });
-        let together = || steps.iter().take_while(|step| !is_local(step));
+        // Each statement has the whole timeout to itself.
+        let is_timed = |step: &Step| {
+            self.settings.statement_timeout.is_some() && matches!(step.answer, Answer::Rows { .. })
+        };
+        let count = steps.iter().position(is_timed).map_or(steps.len(), |place| place + 1);
+        let together = || steps[..count].iter().take_while(|step| !is_local(step));
         let ops: Vec<Op> =
             together().filter(|step| step.op.is_some()).map(|step| Op { kind: step.op.clone() }).collect();
         let may_commit = together().any(|step| step.may_commit);
@@ -115,6 +120,9 @@ impl Responder<'_> {
     async fn answer(&mut self, step: &Step, mut outcome: Option<Outcome>) -> Result<(), Halt> {
         if let Some(failure) = outcome.as_mut().and_then(|outcome| outcome.failure.take()) {
             return Err(failure.into());
+        }
+        if self.settings.has_local() && step.ends_transaction() {
+            self.change_settings(Settings::end_local)?;
         }
         match &step.answer {
             Answer::Nothing => {}
@@ -171,10 +179,13 @@ impl Responder<'_> {
 
     /// What concerns only the gateway. Anything else that comes here has nothing left to do.
     fn run_here(&mut self, kind: &Kind) -> Result<Outcome, Failure> {
-        let (mut outcome, before) = (heading(kind), self.settings.clone());
+        let mut outcome = heading(kind);
         match kind {
-            Kind::Set { name, value } => self.settings.set(name, value.as_deref())?,
-            Kind::ResetAll | Kind::DiscardAll => self.settings.reset_all()?,
+            Kind::Set { name, value, is_local } => {
+                let set = if *is_local { Settings::set_local } else { Settings::set };
+                self.change_settings(|settings| set(settings, name, value.as_deref()))?
+            }
+            Kind::ResetAll | Kind::DiscardAll => self.change_settings(Settings::reset_all)?,
             Kind::DiscardTemp => self.must_discard_temp = true,
             Kind::Show(name) => {
                 let mut row = Vec::new();
@@ -183,12 +194,22 @@ impl Responder<'_> {
             }
             _ => {}
         }
+        Ok(outcome)
+    }
+
+    /// Tells the client of the changes that it expects to hear of.
+    fn change_settings(
+        &mut self,
+        change: impl FnOnce(&mut Settings) -> Result<(), Failure>,
+    ) -> Result<(), Failure> {
+        let before = self.settings.clone();
+        change(&mut self.settings)?;
         for ((name, value), _) in
             self.settings.reported().zip(before.reported()).filter(|(now, before)| now != before)
         {
             self.socket.put(ParameterStatus::new(name.to_owned(), value.to_owned()));
         }
-        Ok(outcome)
+        Ok(())
     }
 
     fn describe(&mut self, columns: &Fields, formats: &[i16]) {

@@ -63,6 +63,8 @@ pub(super) struct Settings {
     values: Vec<String>,
     /// What RESET goes back to.
     at_login: Vec<String>,
+    /// What SET LOCAL has replaced, by name.
+    shadowed: BTreeMap<&'static str, String>,
     pub is_read_only: bool,
     pub statement_timeout: Option<Duration>,
 }
@@ -85,8 +87,13 @@ fn duration(text: &str) -> Option<Duration> {
 impl Settings {
     pub fn at_startup(given: &BTreeMap<String, String>) -> Result<Self, Failure> {
         let values: Vec<String> = PARAMETERS.iter().map(|parameter| parameter.default.to_owned()).collect();
-        let mut settings =
-            Self { at_login: values.clone(), values, is_read_only: false, statement_timeout: None };
+        let mut settings = Self {
+            at_login: values.clone(),
+            values,
+            shadowed: BTreeMap::new(),
+            is_read_only: false,
+            statement_timeout: None,
+        };
         let options = given.get("options").into_iter().flat_map(|options| options.split(' '));
         let options = options
             .filter_map(|option| option.trim_start_matches("-c").trim_start_matches("--").split_once('='));
@@ -109,6 +116,23 @@ impl Settings {
 
     pub fn reset_all(&mut self) -> Result<(), Failure> {
         PARAMETERS.iter().try_for_each(|parameter| self.set(parameter.name, None))
+    }
+
+    pub fn set_local(&mut self, name: &str, value: Option<&str>) -> Result<(), Failure> {
+        let place = place(name)?;
+        let name = PARAMETERS[place].name;
+        let lasting = self.shadowed.get(name).unwrap_or(&self.values[place]).clone();
+        self.set(name, value)?;
+        self.shadowed.insert(name, lasting);
+        Ok(())
+    }
+
+    pub fn has_local(&self) -> bool {
+        !self.shadowed.is_empty()
+    }
+
+    pub fn end_local(&mut self) -> Result<(), Failure> {
+        std::mem::take(&mut self.shadowed).iter().try_for_each(|(name, value)| self.set(name, Some(value)))
     }
 
     /// `None` is the value that it had at login.
@@ -140,6 +164,7 @@ impl Settings {
             _ => return Err(invalid(&format!("; Dunlin supports only {default}"))),
         }
         self.values[place] = value;
+        self.shadowed.remove(name);
         Ok(())
     }
 }

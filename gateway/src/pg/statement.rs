@@ -57,6 +57,8 @@ pub(super) enum Kind {
     Set {
         name: String,
         value: Option<String>,
+        /// Only until the transaction ends.
+        is_local: bool,
     },
     Show(String),
     ResetAll,
@@ -179,7 +181,9 @@ pub(super) fn classify(sql: &str) -> Result<Kind, Failure> {
             only(TRANSACTION_MODES).map(|()| Kind::SetTransaction { read_only })?
         }
         "SET" if is_about(&["session", "characteristics"]) => match read_only {
-            Some(is_on) => Kind::Set { name: READ_ONLY.into(), value: Some(is_on.to_string()) },
+            Some(is_on) => {
+                Kind::Set { name: READ_ONLY.into(), value: Some(is_on.to_string()), is_local: false }
+            }
             None => Kind::Moot("SET"),
         },
         "SET" if is_about(&["session", "authorization", "default"]) => Kind::Moot("SET"),
@@ -233,7 +237,8 @@ fn data_statement(token: &Token<'_>) -> Option<Kind> {
 }
 
 fn setting(verb: &Token<'_>, mut rest: &[Token<'_>]) -> Result<Kind, Failure> {
-    if rest.first().is_some_and(|token| token.is_any(&["session", "local"])) {
+    let is_local = rest.first().is_some_and(|token| token.is("local"));
+    if is_local || rest.first().is_some_and(|token| token.is("session")) {
         rest = &rest[1..];
     }
     let (name, value) = match rest {
@@ -243,7 +248,11 @@ fn setting(verb: &Token<'_>, mut rest: &[Token<'_>]) -> Result<Kind, Failure> {
         _ => return Err(syntax_error(rest.first().unwrap_or(verb))),
     };
     let is_default = value.iter().all(|token| token.is("default"));
-    Ok(Kind::Set { name, value: (!is_default).then(|| value.iter().map(Token::unquoted).collect()) })
+    Ok(Kind::Set {
+        name,
+        value: (!is_default).then(|| value.iter().map(Token::unquoted).collect()),
+        is_local,
+    })
 }
 
 /// The highest `$n` in a statement.

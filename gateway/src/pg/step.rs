@@ -85,6 +85,13 @@ pub(super) fn sql(text: &str) -> Option<op::Kind> {
 }
 
 impl Step {
+    pub fn ends_transaction(&self) -> bool {
+        match &self.answer {
+            Answer::Tag(tag) => matches!(tag.as_str(), "COMMIT" | "ROLLBACK"),
+            answer => matches!(answer, Answer::Ready(Transaction::None)),
+        }
+    }
+
     pub fn may_change_what_follows(&self) -> bool {
         match &self.answer {
             Answer::Rows { portal, max_rows, .. } => {

@@ -298,7 +298,8 @@ impl Shared {
             adopt: at.is_behind,
             is_returning: at.is_admitted,
         };
-        Ok(self.router.links.to(node, &address).await.map(|link| (link, Some(attach))))
+        // Boxed, or each request's future would have room for it, and be copied with that.
+        Ok(Box::pin(self.router.links.to(node, &address)).await.map(|link| (link, Some(attach))))
     }
 
     fn look_up(

@@ -181,8 +181,9 @@ impl<'a> Sheet<'a> {
 
     /// Each has a field for every column.
     pub fn rows(&self) -> anyhow::Result<impl Iterator<Item = anyhow::Result<Row>>> {
-        let below = records(self.text, self.delimiter)?
-            .skip_while(|row| row.as_ref().is_ok_and(|row| row.line <= self.header_line));
+        let below = records(self.text, self.delimiter)?.skip_while(|row| {
+            row.as_ref().is_ok_and(|row| row.line <= self.header_line || row.declared_delimiter().is_some())
+        });
         Ok(below.map(|row| {
             let (mut row, width) = (row?, self.names.len());
             row.fields

@@ -81,6 +81,7 @@ fn what_is_ambiguous_or_broken_is_refused_with_its_line() {
     }
     let layout = Layout { header_line: Some(0), decimal_mark: Some(','), ..Layout::default() };
     assert_eq!(read_with("x;1,234\ny;2", layout).unwrap(), "column1 TEXT,column2 REAL/x,1.234/y,2");
+    assert_eq!(read_with("sep=;\n1;2\n", layout).unwrap(), "column1 INTEGER,column2 INTEGER/1,2");
     assert_eq!(
         read("a,b\n\"1,2\",9007199254740993\n\"3,10\",1.5"),
         "a TEXT,b TEXT/1,2,9007199254740993/3,10,1.5"

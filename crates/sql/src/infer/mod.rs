@@ -79,6 +79,11 @@ fn alias(name: &Option<As<'_>>) -> Option<String> {
     name.as_ref().map(|(As::As(name) | As::Elided(name))| plain(name.0))
 }
 
+/// What copying them costs. Steps thus bound memory too, which here is outside SQLite's limit.
+fn steps_to_copy(columns: &[(String, Inferred)]) -> usize {
+    columns.iter().map(|(name, _)| 4 + name.len() / 16).sum()
+}
+
 impl Relation {
     fn column(&self, name: &str) -> Option<Inferred> {
         let found = self.columns.iter().find(|(known, _)| known == name).map(|(_, ty)| *ty);
@@ -217,7 +222,9 @@ impl Walk<'_> {
             };
             declared.iter().enumerate().map(typed).collect()
         });
-        Relation { name, columns: columns.unwrap_or_default() }.named(alias)
+        let columns = columns.unwrap_or_default();
+        self.steps += steps_to_copy(&columns);
+        Relation { name, columns }.named(alias)
     }
 
     fn bring_into_scope(&mut self, from: &FromClause<'_>) {
@@ -326,10 +333,15 @@ impl Walk<'_> {
                 ResultColumn::Star => None,
                 ResultColumn::TableStar(table) => Some(plain(table.0)),
             };
-            let tables = self.tables[first_table..]
-                .iter()
-                .filter(|table| only.as_ref().is_none_or(|name| *name == table.name));
-            columns.extend(tables.flat_map(|table| table.columns.clone()));
+            for table in &self.tables[first_table..] {
+                let is_meant = only.as_ref().is_none_or(|name| *name == table.name);
+                let added = if is_meant { &table.columns[..] } else { &[] };
+                self.steps += 1 + steps_to_copy(added);
+                if self.steps > MAX_STEPS {
+                    return Vec::new();
+                }
+                columns.extend_from_slice(added);
+            }
         }
         self.steps += columns.len();
         columns

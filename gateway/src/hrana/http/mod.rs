@@ -25,7 +25,8 @@ use super::baton::{Baton, Claim};
 use super::bounds::Held;
 use super::cursor::Cursor;
 use super::messages::*;
-use super::stream::{StoredSql, Stream};
+use super::stored::StoredSql;
+use super::stream::Stream;
 use super::{Peer, websocket};
 use crate::Gateway;
 

@@ -21,7 +21,8 @@ use tokio::task::JoinSet;
 use self::frames::{Answer, ClientMessage, HelloError, Numbered, Request, Response, Said, ServerMessage};
 use self::worker::Job;
 use super::messages::{Encoding, Nothing, violation};
-use super::stream::{StoredSql, Stream};
+use super::stored::StoredSql;
+use super::stream::Stream;
 use super::{Peer, Tenant};
 use crate::Gateway;
 
@@ -138,7 +139,7 @@ impl Connection<'_> {
                 Some(Said::Request(Numbered { request_id, request: Some(request) })) => {
                     let (_, token) =
                         self.tenant.as_ref().ok_or_else(|| violation("the first message must be hello"))?;
-                    let tenant = self.peer.authenticate(self.gateway, token)?;
+                    let tenant = Tenant::of(self.gateway, token)?;
                     let result = self.dispatch(&tenant, request_id, request).await;
                     result.map_err(Into::into).transpose().map(|result| Answer::to(request_id, result))
                 }

@@ -44,6 +44,8 @@ const KEYWORDS: &[&str] = &[
 ];
 const FUNCTIONS: &[&str] =
     &["now", "version", "current_database", "current_schema", "gen_random_uuid", "pg_advisory_unlock_all"];
+/// What can follow `FOR UPDATE` and its options.
+const AFTER_LOCKING: &[&str] = &[")", "limit", "offset", "for", "on", "returning"];
 const SCHEMAS: &[&str] = &["public", "\"public\"", "pg_catalog"];
 const RANDOM_UUID: &str = "lower(hex(randomblob(4)) || '-' || hex(randomblob(2)) || '-4' || substr(hex(randomblob(2)), 2) \
     || '-' || substr('89ab', 1 + (random() & 3), 1) || substr(hex(randomblob(2)), 2) || '-' || hex(randomblob(6)))";
@@ -72,8 +74,9 @@ struct Frame {
 #[derive(Default)]
 struct Writer<'a> {
     database: &'a str,
-    /// It will be kept in the schema, where it has to make sense to any SQLite.
     is_definition: bool,
+    /// It will be kept in the schema, where it has to make sense to any SQLite.
+    is_kept: bool,
     out: String,
     operand: Operand,
     frames: Vec<Frame>,
@@ -98,7 +101,11 @@ pub(super) fn translate(sql: &str, database: &str) -> Result<Translation, Failur
     }
     let mut rest = tokens(sql);
     let is_definition = rest.clone().next().is_some_and(|first| first.is_any(&["create", "alter"]));
-    let mut writer = Writer { database, is_definition, ..Writer::default() };
+    let head = || tokens(sql).take(LOOKAHEAD).take_while(|token| token.text != "(");
+    let is_table_from_query =
+        head().take(3).any(|token| token.is("table")) && head().any(|token| token.is("as"));
+    let is_kept = is_definition && !is_table_from_query;
+    let mut writer = Writer { database, is_definition, is_kept, ..Writer::default() };
     let (mut previous, mut takes_turn) = (Token { text: "", start: 0 }, false);
     while let Some(token) = rest.next() {
         writer.out += &sql[previous.end()..token.start];
@@ -113,7 +120,7 @@ pub(super) fn translate(sql: &str, database: &str) -> Result<Translation, Failur
                     && !is_definition =>
             {
                 takes_turn = true;
-                rest.clone().take_while(|next| !next.is_any(&[")", "limit", "offset", "for"])).count()
+                rest.clone().take_while(|next| !next.is_any(AFTER_LOCKING)).count()
             }
             [dot, ..] if dot.text == "." && token.is_any(SCHEMAS) => {
                 // What follows begins an operand, though it comes after a dot.
@@ -206,7 +213,7 @@ impl Writer<'_> {
     }
 
     fn cast(&mut self, operand: &str, &Target { ty, scale, .. }: &Target) -> Result<(), Failure> {
-        self.copied_bytes += operand.len();
+        self.copied_bytes += operand.len() * if scale.is_some() || self.is_kept { 3 } else { 1 };
         if self.copied_bytes > MAX_COPIED_BYTES {
             return Err(too_complex());
         }
@@ -217,12 +224,16 @@ impl Writer<'_> {
         let value = match (literal, ty) {
             (Some(text), _) => convert::from_text(&text?, ty)?.to_sql(),
             (None, SqlType::Text) => operand.to_owned(),
-            _ if !self.is_definition => format!("{CAST_FUNCTION}({operand}, '{}')", cast_name(ty)),
+            _ if !self.is_kept => format!("{CAST_FUNCTION}({operand}, '{}')", cast_name(ty)),
             (None, SqlType::Date) => format!("date({operand})"),
             (None, SqlType::Time) => format!("time({operand})"),
+            (None, SqlType::Bool) => {
+                format!("(lower({operand}) IN ('t', 'true', 'y', 'yes', 'on') OR {operand})")
+            }
+            (None, SqlType::Int2 | SqlType::Int4 | SqlType::Int8) if scale.is_none() => rounded(operand, 0),
             _ => operand.to_owned(),
         };
-        self.put_typed(&scale.map_or(value.clone(), |scale| format!("round({value}, {scale})")), ty);
+        self.put_typed(&scale.map_or(value.clone(), |scale| rounded(&value, scale)), ty);
         Ok(())
     }
 
@@ -232,6 +243,11 @@ impl Writer<'_> {
         let label = if self.is_definition { String::new() } else { format!("/*{name}*/") };
         self.out += &format!("({label}CAST({value} AS {}))", cast_name(ty));
     }
+}
+
+/// SQLite rounds in floating point, which would change a large integer.
+fn rounded(value: &str, scale: u8) -> String {
+    format!("iif(abs(round({value})) < 9e15, round({value}, {scale}), {value})")
 }
 
 /// Whether SQLite's own CAST would make a number of it.

@@ -80,7 +80,9 @@ proptest! {
         rest in r"(::| ::int | ::date |CAST\(| AS date\)|[(),.'é]| \$1 | E'\\|CASE | END | over |now\(\)| public\.| a | serial | PRIMARY KEY | DEFAULT |--\n){0,14}",
     ) {
         if let Ok(translation) = translate(&format!("{start}{rest}"), "acme") {
-            prop_assert!(translation.sql.matches("$1").count() <= rest.matches("$1").count());
+            // A definition may repeat an operand, and can have no parameters.
+            let is_query = start.starts_with("SELECT");
+            prop_assert!(!is_query || translation.sql.matches("$1").count() <= rest.matches("$1").count());
         }
     }
 }

@@ -247,4 +247,12 @@ mod tests {
         let mut planner = Planner::default();
         assert!((0..201).all(|_| planner.plan(&mut commands).len() == 1));
     }
+
+    #[test]
+    fn parameters_count_towards_what_a_session_may_keep() {
+        let parse = |number: u32| Parse::new(Some(number.to_string()), "SET a = $65535".into(), Vec::new());
+        let mut planner = Planner::default();
+        let refusal = (0..1000).find_map(|number| planner.parse(parse(number), &VecDeque::new()).err());
+        assert_eq!(refusal.unwrap().sqlstate, "54000");
+    }
 }

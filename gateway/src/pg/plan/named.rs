@@ -46,8 +46,10 @@ impl Planner {
         let args = prepared.pack(&bind.parameter_format_codes, &bind.parameters)?;
         let name = bind.portal_name.unwrap_or_default();
         self.close_portal(&name);
-        let kept: usize =
-            self.portals.values().map(|portal| portal.args.len() + portal.prepared.sql.len()).sum();
+        let size = |(name, portal): (&String, &Arc<Portal>)| {
+            name.len() + portal.args.len() + size_of_val(&portal.formats[..]) + portal.prepared.bytes()
+        };
+        let kept: usize = self.portals.iter().map(size).sum();
         if self.portals.len() >= MAX_PORTALS || kept > MAX_KEPT_BYTES {
             return Err(Failure::new(
                 sqlstate::PROGRAM_LIMIT_EXCEEDED,
@@ -96,7 +98,7 @@ impl Planner {
     /// Returns what undoes it.
     pub(super) fn replace_statement(&mut self, name: String, prepared: Option<Arc<Prepared>>) -> Undo {
         let size = |prepared: &Option<Arc<Prepared>>| {
-            prepared.as_ref().map_or(0, |prepared| name.len() + prepared.sql.len())
+            prepared.as_ref().map_or(0, |prepared| name.len() + prepared.bytes())
         };
         self.statement_bytes += size(&prepared);
         let earlier = match prepared {
