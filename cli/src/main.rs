@@ -1,8 +1,6 @@
 //! The one binary, `dunlin`, which also works as `kubectl-dunlin`. It parses arguments and prints
 //! results; everything else is in the crates that it calls.
 
-#[allow(unsafe_code)]
-mod allocator;
 mod args;
 mod bench;
 mod files;
@@ -21,13 +19,16 @@ use tracing_subscriber::prelude::*;
 
 use crate::args::{Args, Command, Output, StoreCommand};
 
+/// It keeps blocks of one size together. With the C library's, the little that sleeping cells keep is scattered
+/// among freed pages, which then cannot be given back.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 fn main() -> ExitCode {
     let args = Args::parse();
     start_logging(args.log_format);
     dunlin_tls::install_provider();
-    let mut runtime = tokio::runtime::Builder::new_multi_thread();
-    allocator::collect_when_quiet(&mut runtime);
-    let runtime = runtime
+    let runtime = tokio::runtime::Builder::new_multi_thread()
         .worker_threads(workers(&args.command))
         // Well above the statements that a node lets run at once, each of which may hold one.
         .max_blocking_threads(1024)

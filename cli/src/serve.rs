@@ -39,6 +39,20 @@ impl args::Store {
     }
 }
 
+impl args::Tuning {
+    fn settings(&self) -> dunlin_dbnode::Tuning {
+        dunlin_dbnode::Tuning {
+            memory_bytes: self.memory_bytes,
+            max_cells: self.max_cells,
+            lease_ttl: self.lease_ttl.into(),
+            sleep_after: self.sleep_after.into(),
+            copy_bytes_per_second: self.copy_bytes_per_second,
+            retention: self.retention.into(),
+            slow_statement: self.slow_statement.into(),
+        }
+    }
+}
+
 fn credentials(folder: &Option<PathBuf>) -> anyhow::Result<Option<Credentials>> {
     folder.as_deref().map(Credentials::from_folder).transpose()
 }
@@ -75,15 +89,7 @@ pub async fn dev(args: args::Dev, format: Output) -> anyhow::Result<()> {
         catalog: args.catalog,
         cells: args.cells,
         balance: !args.no_balance,
-        tuning: dunlin_dev::NodeTuning {
-            memory_bytes: args.tuning.memory_bytes,
-            max_cells: args.tuning.max_cells,
-            lease_ttl: args.tuning.lease_ttl.into(),
-            sleep_after: args.tuning.sleep_after.into(),
-            copy_bytes_per_second: args.tuning.copy_bytes_per_second,
-            retention: args.tuning.retention.into(),
-            slow_statement: args.tuning.slow_statement.into(),
-        },
+        tuning: args.tuning.settings(),
     };
     // The system is of use even if nobody reads where it is.
     dunlin_dev::run(config, stop_signal()?, |started| drop(output::started(started, format))).await
@@ -106,15 +112,9 @@ pub async fn dbnode(args: args::Dbnode, cluster: Option<String>) -> anyhow::Resu
         advertise_ip: args.advertise_ip,
         tls: credentials(&args.membership.internal_tls_dir)?,
         store: args.store.config().context("--store is required")?,
-        memory_bytes: args.tuning.memory_bytes,
         cpu_cores: args.cpu_cores,
-        max_cells: args.tuning.max_cells,
-        lease_ttl: args.tuning.lease_ttl.into(),
         drain_timeout: args.drain_timeout.into(),
-        sleep_after: args.tuning.sleep_after.into(),
-        copy_bytes_per_second: args.tuning.copy_bytes_per_second,
-        retention: args.tuning.retention.into(),
-        slow_statement: args.tuning.slow_statement.into(),
+        tuning: args.tuning.settings(),
         shares_process: false,
     };
     dunlin_dbnode::run(config, args.membership.catalog().await?, stop_signal()?).await

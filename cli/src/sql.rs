@@ -45,7 +45,7 @@ async fn prompt(client: &Client, name: &CellName, format: Output) -> anyhow::Res
         if tokio::task::block_in_place(|| std::io::stdin().read_line(&mut sql))? == 0 {
             return Ok(());
         }
-        if sql.trim_end().ends_with(';') || sql.trim().is_empty() {
+        if dunlin_sql::lexer::is_complete(&sql) {
             match execute(client, &std::mem::take(&mut sql), format).await {
                 Err(error) if !client.is_closed() => eprintln!("error: {error:#}"),
                 result => result?,

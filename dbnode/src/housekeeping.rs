@@ -1,11 +1,8 @@
-//! Periodic work: checkpoints, putting idle cells to sleep, and collecting logs.
+//! Periodic work: checkpoints, and putting idle cells to sleep.
 
-use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use dunlin_catalog::Change;
-use futures::FutureExt;
 use tokio::sync::Semaphore;
 use tokio::time::Instant;
 
@@ -19,7 +16,6 @@ const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(300);
 /// A cell that has come from another node frees that node's log after this long.
 const SETTLE_IN: Duration = Duration::from_secs(5);
 const RETRY_AFTER: Duration = Duration::from_secs(1);
-const SWEEP_INTERVAL: Duration = Duration::from_secs(10);
 const SATURATED_SHARE: f64 = 0.85;
 
 pub(crate) async fn tend_awake_cells(node: Arc<Node>) {
@@ -36,7 +32,7 @@ pub(crate) async fn tend_awake_cells(node: Arc<Node>) {
             }
         }
         for cell in node.awake_cells() {
-            cell.sessions().iter().for_each(|session| session.tend(node.config.sleep_after));
+            cell.sessions().iter().for_each(|session| session.tend(node.config.tuning.sleep_after));
             let is_damaged = cell.pages().is_some_and(|pages| pages.damage().is_some());
             if is_damaged && !std::mem::replace(&mut cell.upkeep.lock().is_damaged, true) {
                 node.spawn(health::follow_damage(node.clone(), cell.clone()));
@@ -56,7 +52,8 @@ fn due(node: &Node, cell: &Cell) -> Option<bool> {
         return None;
     }
     let pages = cell.pages().filter(|pages| !pages.is_departing())?;
-    let should_sleep = !is_damaged && last_used.elapsed() >= node.config.sleep_after && cell.is_unused();
+    let should_sleep =
+        !is_damaged && last_used.elapsed() >= node.config.tuning.sleep_after && cell.is_unused();
     let age = last_checkpoint.elapsed();
     let is_old = (age >= SETTLE_IN && pages.leans_on_other_logs())
         || (age >= CHECKPOINT_INTERVAL && pages.has_changes());
@@ -66,6 +63,11 @@ fn due(node: &Node, cell: &Cell) -> Option<bool> {
 async fn keep_up(node: Arc<Node>, cell: Arc<Cell>, should_sleep: bool, slots: Arc<Semaphore>) {
     let slot = slots.acquire().await;
     let (pages, mut result) = (cell.pages(), Ok(()));
+    // That may take minutes, for which others need the slot.
+    if pages.as_ref().is_some_and(|pages| pages.is_manifest_busy()) {
+        cell.upkeep.lock().running = false;
+        return;
+    }
     // The cell is at rest only for the last step of going to sleep, which then has nothing left to write.
     if let Some(pages) = pages.as_ref().filter(|pages| !should_sleep || pages.has_changes()) {
         result = pages.checkpoint().await;
@@ -93,48 +95,11 @@ async fn keep_up(node: Arc<Node>, cell: Arc<Cell>, should_sleep: bool, slots: Ar
 
 /// With no retention it would change at every checkpoint, so none is reported. What fails is tried after the next one.
 fn report_history(node: &Arc<Node>, cell: &Arc<Cell>, micros: u64) {
-    let micros = Some(micros).filter(|_| !node.config.retention.is_zero());
+    let micros = Some(micros).filter(|_| !node.config.tuning.retention.is_zero());
     if node.view.read().cells.get(&cell.name).is_some_and(|record| record.restorable_from_micros != micros) {
         let (own_node, cell) = (node.clone(), cell.clone());
         node.spawn(async move {
             let _ = ownership::note(&own_node, &cell, |record| record.restorable_from_micros = micros).await;
         });
     }
-}
-
-/// Each node collects its own log, and one of them collects those of the dead.
-pub(crate) async fn sweep_logs(node: Arc<Node>) {
-    // Once the dead logs are all gone, there is nothing to look for until the members change.
-    let (mut changes, mut is_clean) = (node.view.changes(), false);
-    loop {
-        tokio::time::sleep(SWEEP_INTERVAL).await;
-        let awake: HashSet<_> = node.awake_cells().iter().map(|cell| cell.id).collect();
-        if let Err(error) = node.storage.sweep_own_log(|cell| awake.contains(&cell)).await {
-            tracing::warn!(%error, "cannot collect this node's log");
-        }
-        while let Some(change) = tokio::task::unconstrained(changes.next()).now_or_never() {
-            is_clean &= matches!(change, Change::Cell(_));
-        }
-        let first = node.view.read().nodes.iter().find(|(_, node)| node.fault.is_none()).map(|(id, _)| *id);
-        if first == Some(node.incarnation) && !is_clean {
-            match sweep_dead_logs(&node).await {
-                Ok(all_gone) => is_clean = all_gone,
-                Err(error) => tracing::warn!(%error, "cannot collect the logs of former nodes"),
-            }
-        }
-    }
-}
-
-async fn sweep_dead_logs(node: &Node) -> anyhow::Result<bool> {
-    // In this order: a node takes its lease before it begins its log.
-    let logs = node.storage.logs().await?;
-    let alive = node.catalog.living_nodes().await?;
-    anyhow::ensure!(alive.contains(&node.incarnation), "this node's own lease has ended");
-    let mut all_gone = true;
-    for log in logs.into_iter().filter(|log| !alive.contains(log)) {
-        let swept = node.storage.sweep_dead_log(log).await;
-        all_gone &=
-            swept.inspect_err(|error| tracing::warn!(%log, %error, "cannot collect a log")).unwrap_or(false);
-    }
-    Ok(all_gone)
 }

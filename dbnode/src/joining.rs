@@ -40,7 +40,7 @@ impl Complaint {
                 (Incarnation::random(), NodeRecord { fault: Some(fault), ..process.record.clone() });
             self.0 = process
                 .catalog
-                .register(id, &record, process.config.lease_ttl)
+                .register(id, &record, process.config.tuning.lease_ttl)
                 .await
                 .ok()
                 .map(|lease| (id, lease));
@@ -80,13 +80,13 @@ impl Process {
         let store = (self.surroundings.open_store)()?;
         store.adopt(&self.config.cluster).await?;
         let identity = self.catalog.identity(CatalogId::random()).await?;
-        let tenure = Tenure::take(&store, identity, self.config.lease_ttl).await?;
+        let tenure = Tenure::take(&store, identity, self.config.tuning.lease_ttl).await?;
         complaint.withdraw().await;
 
         // The lease comes before the log, because a log without a living owner gets sealed.
         let incarnation = Incarnation::random();
         let record = NodeRecord { first_epoch: tenure.first_epoch(), ..self.record.clone() };
-        let lease = self.catalog.register(incarnation, &record, self.config.lease_ttl).await?;
+        let lease = self.catalog.register(incarnation, &record, self.config.tuning.lease_ttl).await?;
         match self.begin_log(store, identity, incarnation).await {
             Ok(storage) => Ok((self.incarnate(incarnation, lease, storage), tenure)),
             Err(error) => {

@@ -17,6 +17,7 @@ mod ownership;
 mod session;
 mod share;
 mod surroundings;
+mod sweep;
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -40,13 +41,21 @@ pub struct Config {
     /// For mutual TLS with gateways, other nodes and the master.
     pub tls: Option<dunlin_tls::Credentials>,
     pub store: StoreConfig,
-    /// Cached pages get half of this less the fixed part, changed pages an eighth, and sessions a quarter.
-    pub memory_bytes: usize,
     pub cpu_cores: f64,
-    pub max_cells: usize,
-    pub lease_ttl: Duration,
     /// How long a node that has been told to stop waits for its cells to be moved away.
     pub drain_timeout: Duration,
+    pub tuning: Tuning,
+    /// Other nodes run in this process, so its CPU time is not this node's.
+    pub shares_process: bool,
+}
+
+/// The settings that a node has in `dunlin dev` too.
+#[derive(Clone, Copy)]
+pub struct Tuning {
+    /// Cached pages get half of this less the fixed part, changed pages an eighth, and sessions a quarter.
+    pub memory_bytes: usize,
+    pub max_cells: usize,
+    pub lease_ttl: Duration,
     /// A session that has been idle for this long dozes, and a cell whose sessions all have goes to sleep.
     pub sleep_after: Duration,
     /// For cached pages, over all the moves that leave this node.
@@ -55,8 +64,6 @@ pub struct Config {
     pub retention: Duration,
     /// A statement that runs for this long is logged.
     pub slow_statement: Duration,
-    /// Other nodes run in this process, so its CPU time is not this node's.
-    pub shares_process: bool,
 }
 
 impl Config {
@@ -70,14 +77,14 @@ impl Config {
     pub const DEFAULT_SLOW_STATEMENT: Duration = Duration::from_secs(1);
 
     fn session_bytes(&self) -> usize {
-        (self.memory_bytes / 4).max(16 << 20)
+        (self.tuning.memory_bytes / 4).max(16 << 20)
     }
 
     fn budget(&self) -> Budget {
         Budget {
-            cache_bytes: self.memory_bytes / 2 - FIXED_BYTES.min(self.memory_bytes / 4),
-            changed_bytes: self.memory_bytes / 8,
-            retention: self.retention,
+            cache_bytes: self.tuning.memory_bytes / 2 - FIXED_BYTES.min(self.tuning.memory_bytes / 4),
+            changed_bytes: self.tuning.memory_bytes / 8,
+            retention: self.tuning.retention,
         }
     }
 }

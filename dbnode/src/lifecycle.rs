@@ -76,7 +76,7 @@ async fn run_process(
         pid: std::process::id(),
         cpu_cores: config.cpu_cores,
         cache_bytes: config.budget().cache_bytes,
-        max_cells: config.max_cells,
+        max_cells: config.tuning.max_cells,
         ..NodeRecord::default()
     };
     let process = Process {
@@ -119,7 +119,7 @@ async fn run_process(
 async fn serve(node: &Arc<Node>, incoming: Incoming) -> String {
     node.spawn(ownership::follow(node.clone()));
     node.spawn(housekeeping::tend_awake_cells(node.clone()));
-    node.spawn(housekeeping::sweep_logs(node.clone()));
+    node.spawn(crate::sweep::sweep_logs(node.clone()));
     let service = Service(node.clone());
     let server = transport::server()
         .add_service(SessionsServer::new(service.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES))

@@ -112,7 +112,8 @@ impl Link {
     async fn run(&self, id: u64, slot: Slot, run: Run) -> Option<Reply> {
         let ended = |end| Some(Reply { session: id, end: Some(end), ..Reply::default() });
         if let Some(attach) = &run.attach {
-            let session = match self.attach(id, attach).await {
+            // Boxed, or each request's task would have room for it, and be copied with that.
+            let session = match Box::pin(self.attach(id, attach)).await {
                 Ok(session) => session,
                 Err(end) => return ended(end),
             };

@@ -2,7 +2,7 @@
 
 use dunlin_proto::CellName;
 use dunlin_proto::v1::names_server::Names;
-use dunlin_proto::v1::{BindRequest, Binding, Empty, NameList};
+use dunlin_proto::v1::{BindRequest, Binding, Empty, FindRequest, Found, NameList};
 use dunlin_storage::{Error, Origin};
 use tonic::{Request, Response, Status};
 
@@ -36,6 +36,11 @@ impl Names for Service {
             }
         };
         Ok(Response::new(Binding { cell_id: binding.cell.to_bytes(), stored_epoch: binding.stored_epoch.0 }))
+    }
+
+    async fn find(&self, request: Request<FindRequest>) -> Result<Response<Found>, Status> {
+        let name = parse(&request.get_ref().name)?;
+        Ok(Response::new(Found { has_cell: self.0.storage.store().is_bound(&name).await.map_err(status)? }))
     }
 
     async fn retained(&self, _: Request<Empty>) -> Result<Response<NameList>, Status> {

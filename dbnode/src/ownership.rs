@@ -135,7 +135,11 @@ async fn open(node: &Node, cell: &Arc<Cell>) -> anyhow::Result<()> {
     crash_point::reach("open-in-background").await;
     let (phase, has_clients) = (cell.gate.read().await, cell.pages().is_some());
     if phase.admit().is_ok() {
-        let restorable_from = cell.wake(node).await?.restorable_from_micros();
+        let restorable_from = cell
+            .wake(node)
+            .await?
+            .restorable_from_micros()
+            .filter(|_| !node.config.tuning.retention.is_zero());
         drop((phase, slot));
         if has_clients {
             // Their first commits matter more than the news that the cell is open.

@@ -66,7 +66,7 @@ impl Commons {
         let lane_count = spare_cores.max(tokio::runtime::Handle::current().metrics().num_workers());
         Arc::new(Self {
             memory: Memory::of_node(config.session_bytes()),
-            slow_statement: config.slow_statement,
+            slow_statement: config.tuning.slow_statement,
             lane_count,
             lanes: Semaphore::new(lane_count).into(),
             slots: [(); 2].map(|()| Semaphore::new(NODE_SLOTS)),

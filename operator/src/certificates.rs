@@ -14,7 +14,7 @@ use kube::api::{ObjectMeta, PostParams};
 use kube::{Api, Client, Resource, ResourceExt};
 
 use crate::crd::Cluster;
-use crate::status::{self, Namespaced};
+use crate::objects::{self, Namespaced};
 use crate::{Config, secret, workloads};
 
 const RENEW_AFTER: &str = "dunlin.dev/renew-after";
@@ -52,7 +52,7 @@ impl Keeper<'_> {
         let attempt = async {
             let existing = api.get_opt(&name).await?;
             let is_ours = |found: &Secret| {
-                wanted.owner_references().iter().all(|owner| status::is_owned_by(found, &owner.uid))
+                wanted.owner_references().iter().all(|owner| objects::is_owned_by(found, &owner.uid))
             };
             ensure!(existing.as_ref().is_none_or(is_ours), "it exists, and does not belong to this Cluster");
             let Some((contents, annotations)) = change(existing.as_ref())? else {
@@ -63,7 +63,7 @@ impl Keeper<'_> {
             // Both ways fail if another replica has been quicker.
             wanted.metadata.resource_version = existing.as_ref().and_then(Secret::resource_version);
             match existing {
-                Some(_) => status::apply(self.client, &wanted).await?,
+                Some(_) => objects::apply(self.client, &wanted).await?,
                 None => api.create(&PostParams::default(), &wanted).await?,
             };
             Ok(contents)

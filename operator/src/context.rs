@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use dunlin_catalog::Backend;
+use dunlin_catalog::{Backend, Lease};
 use dunlin_proto::CellName;
 use futures::channel::mpsc::Sender;
 use kube::runtime::events::{Event, EventType, Recorder};
@@ -24,6 +24,8 @@ const CATALOG_TIMEOUT: Duration = Duration::from_secs(3);
 pub(crate) struct Context {
     pub client: Client,
     pub backend: Backend,
+    /// While it is uncertain etcd is out of reach, and the views of it may be stale.
+    pub lease: Arc<Lease>,
     pub etcd_tls: Option<dunlin_tls::Credentials>,
     pub config: Config,
     pub recorder: Recorder,

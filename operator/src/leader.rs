@@ -49,11 +49,19 @@ async fn run_terms(config: Config, stop: CancellationToken) -> anyhow::Result<()
 
     while !stop.is_cancelled() {
         let attempt = async {
-            let lease = backend.lease(LEASE_TTL).await?;
+            let lease = Arc::new(backend.lease(LEASE_TTL).await?);
             let lead = async {
                 let fenced = backend.campaign("operator", &config.identity, &lease).await?;
                 tracing::info!("leading");
-                controllers::run(client.clone(), fenced, etcd_tls.clone(), config.clone(), &term).await
+                controllers::run(
+                    client.clone(),
+                    fenced,
+                    lease.clone(),
+                    etcd_tls.clone(),
+                    config.clone(),
+                    &term,
+                )
+                .await
             };
             let result = tokio::select! {
                 result = lead => result,

@@ -1,7 +1,8 @@
 //! The Kubernetes side of Dunlin: custom resources become pods and catalog entries, and the catalog
 //! becomes their status.
 //!
-//! One replica leads, and runs a master for each Cluster. This crate knows nothing of pages or SQL.
+//! One replica leads, and runs a master for each Cluster. This crate knows nothing of pages, and of SQL only
+//! how to send an init script as any client would.
 
 mod certificates;
 mod context;
@@ -9,6 +10,7 @@ mod controllers;
 pub mod crd;
 mod leader;
 mod limits;
+mod objects;
 mod quantity;
 mod secret;
 mod server;

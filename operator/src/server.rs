@@ -19,7 +19,8 @@ use crate::workloads;
 
 pub(crate) async fn serve(listener: TcpListener, term: Term) -> std::io::Result<()> {
     let scrape = async |State(term): State<Term>| {
-        metrics(leading(&term)).map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)
+        metrics(leading(&term).filter(|context| context.lease.is_certain()))
+            .map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)
     };
     let routes = axum::Router::new()
         .route("/clusters/{uid}/{question}", get(answer))
@@ -74,8 +75,7 @@ fn metrics(context: Option<Arc<Context>>) -> prometheus::Result<String> {
         let cluster = workloads::identity(&steering.cluster.lock());
         load_known.with_label_values(&[&cluster]).set(steering.load_trouble.lock().is_none().into());
         let state = steering.view.read();
-        let serving = state.current_nodes().values().filter(|(_, node)| node.fault.is_none()).count();
-        for (label, count) in [("desired", desired), ("serving", serving)] {
+        for (label, count) in [("desired", desired), ("serving", crate::steering::serving_nodes(&state))] {
             nodes.with_label_values(&[&cluster, label]).set(count as i64);
         }
         let mut phases = HashMap::from([(CellPhase::Ready, 0), (CellPhase::Unavailable, 0)]);

@@ -1,34 +1,12 @@
 //! Conditions, and writing a status only when it has changed.
 
-use std::fmt::Debug;
-
-use k8s_openapi::NamespaceResourceScope;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
 use kube::api::{Patch, PatchParams};
-use kube::{Api, Client, Resource, ResourceExt};
+use kube::{Client, Resource, ResourceExt};
 use serde::Serialize;
-use serde::de::DeserializeOwned;
 use serde_json::json;
 
-pub(crate) const MANAGER: &str = "dunlin-operator";
-
-/// A kind that the operator reads and writes in a namespace.
-pub(crate) trait Namespaced:
-    Resource<DynamicType = (), Scope = NamespaceResourceScope> + Clone + Debug + Serialize + DeserializeOwned
-{
-    fn api(&self, client: &Client) -> Api<Self> {
-        Api::namespaced(client.clone(), &self.namespace().unwrap_or_default())
-    }
-}
-
-impl<K> Namespaced for K where
-    K: Resource<DynamicType = (), Scope = NamespaceResourceScope>
-        + Clone
-        + Debug
-        + Serialize
-        + DeserializeOwned
-{
-}
+use crate::objects::{MANAGER, Namespaced};
 
 /// Why something is not as it should be: a CamelCase reason, and a sentence.
 #[derive(Clone, Debug, PartialEq)]
@@ -93,16 +71,4 @@ pub(crate) async fn write<K: Namespaced, S: Serialize + PartialEq>(
         Err(kube::Error::Api(refusal)) if matches!(refusal.code, 404 | 409) => Ok(false),
         Err(error) => Err(error),
     }
-}
-
-/// Server-side apply, which also repairs what someone has edited.
-pub(crate) async fn apply<K: Namespaced>(client: &Client, object: &K) -> kube::Result<K> {
-    object
-        .api(client)
-        .patch(&object.name_any(), &PatchParams::apply(MANAGER).force(), &Patch::Apply(object))
-        .await
-}
-
-pub(crate) fn is_owned_by(object: &impl Resource, uid: &str) -> bool {
-    object.owner_references().iter().any(|owner| owner.uid == uid)
 }

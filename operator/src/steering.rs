@@ -5,7 +5,7 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
-use dunlin_catalog::{Catalog, Change, View};
+use dunlin_catalog::{Catalog, Change, State, View};
 use dunlin_master::load::{Reading, Unavailable};
 use dunlin_master::plan::{self, Action, Policy};
 use dunlin_proto::{CellName, MoveId};
@@ -18,7 +18,8 @@ use tokio_util::sync::CancellationToken;
 
 use crate::context::{Context, catalog_name, cluster_of};
 use crate::crd::{CellMigration, CellMigrationSpec, Cluster, MoveStrategy, TenantCell};
-use crate::status::{Namespaced, Trouble};
+use crate::objects::Namespaced;
+use crate::status::Trouble;
 use crate::workloads;
 
 const API_TIMEOUT: Duration = Duration::from_secs(10);
@@ -53,6 +54,10 @@ struct Host {
 
 pub(crate) fn move_id(migration: &CellMigration) -> Option<MoveId> {
     migration.uid()?.parse().ok()
+}
+
+pub(crate) fn serving_nodes(state: &State) -> usize {
+    state.current_nodes().values().filter(|(_, node)| node.fault.is_none() && !node.stopping).count()
 }
 
 impl Steering {
@@ -90,6 +95,18 @@ impl Steering {
         explanation
     }
 
+    pub fn trust(&self) -> Result<Trust, Trouble> {
+        self.trust
+            .lock()
+            .clone()
+            .ok_or_else(|| Trouble::new("WaitingForNode", "waiting for the Cluster's certificates"))
+    }
+
+    pub fn cell_ref(&self, name: &CellName) -> ObjectRef<TenantCell> {
+        let (name, namespace) = name.parts();
+        ObjectRef::new(name).within(namespace.unwrap_or(&self.cluster.lock().namespace().unwrap_or_default()))
+    }
+
     pub fn policy(&self) -> Policy {
         let spec = self.cluster.lock().spec.clone();
         // The CRD's rule admits nothing that does not parse.
@@ -123,11 +140,6 @@ impl Host {
         ObjectRef::from_obj(&*self.cluster())
     }
 
-    fn cell_ref(&self, name: &CellName) -> ObjectRef<TenantCell> {
-        let (name, namespace) = name.parts();
-        ObjectRef::new(name).within(namespace.unwrap_or(&self.cluster().namespace().unwrap_or_default()))
-    }
-
     /// The unfinished migrations of this cluster's cells.
     fn migrations(&self) -> Vec<(CellName, Arc<CellMigration>)> {
         let cluster = self.cluster_ref();
@@ -152,7 +164,7 @@ impl Host {
                 Change::Nodes | Change::Everything => None,
             };
             if let Some(name) = &changed {
-                self.context.cells.trigger(self.cell_ref(name)).await;
+                self.context.cells.trigger(self.steering.cell_ref(name)).await;
             } else {
                 let cluster = self.cluster_ref();
                 self.context.clusters.trigger(cluster.clone()).await;
@@ -190,7 +202,7 @@ impl Host {
             .context
             .cells
             .store
-            .get(&self.cell_ref(name))
+            .get(&self.steering.cell_ref(name))
             .ok_or_else(|| anyhow::anyhow!("it has no TenantCell"))?;
         let spec = CellMigrationSpec {
             cell: cell.name_any(),

@@ -9,7 +9,7 @@ use clap::{Parser, Subcommand, ValueEnum};
 use dunlin_admin::{Admin, Http, Kubernetes};
 use dunlin_proto::CellName;
 
-pub use self::servers::{Dbnode, Dev, Gateway, Membership, Operator, Store};
+pub use self::servers::{Dbnode, Dev, Gateway, Membership, Operator, Store, Tuning};
 
 /// A SQL database for every tenant, on Kubernetes.
 #[derive(Parser)]

@@ -76,6 +76,12 @@ impl Lease {
         if settled.is_ok_and(|held| !held.is_empty()) { Ok(()) } else { Err(LeaseLost) }
     }
 
+    /// Whether [`Self::confirmed`] would succeed without waiting.
+    pub fn is_certain(&self) -> bool {
+        let held = self.keeper.held.borrow();
+        !held.is_empty() && held.iter().all(|(_, deadline)| Instant::now() < *deadline)
+    }
+
     pub async fn lost(&self) {
         // The sender is `self`, so this ends only as asked.
         let _ = self.keeper.held.subscribe().wait_for(Vec::is_empty).await;

@@ -4,6 +4,7 @@
 //! changes by single transactions; everything else reads a watched [`View`]. This crate knows nothing
 //! of tenants' data, and holds nothing that the store and the custom resources cannot rebuild.
 
+mod backend;
 mod catalog;
 mod embedded;
 mod etcd;
@@ -20,7 +21,8 @@ pub mod token;
 mod verifier;
 mod view;
 
-pub use catalog::{Backend, Catalog, Stored};
+pub use backend::Backend;
+pub use catalog::{Catalog, Stored};
 pub use embedded::Embedded;
 pub use kv::{Error, Result};
 pub use lease::{Lease, LeaseLost};

@@ -1,7 +1,7 @@
 //! `dunlin dev`: nodes, a gateway and the master on one machine, on loopback, without Kubernetes.
 //!
-//! A file with each cell's password stands in for its TenantCell and Secret. The catalog starts empty
-//! each time, and is rebuilt from those files and the store.
+//! A file with each cell's password stands in for its TenantCell and Secret. Unless it is given a name,
+//! the catalog starts empty each time, and is rebuilt from those files and the store.
 
 mod api;
 mod cells;
@@ -20,7 +20,6 @@ use dunlin_admin::CellInfo;
 use dunlin_catalog::{Backend, Catalog, View};
 use dunlin_proto::{CatalogId, CellName};
 use dunlin_storage::{Store, StoreConfig, Tenure};
-pub use nodes::NodeTuning;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
@@ -49,7 +48,7 @@ pub struct Config {
     /// Of every cell.
     pub limits: dunlin_catalog::Limits,
     pub is_optimistic: bool,
-    pub tuning: NodeTuning,
+    pub tuning: dunlin_dbnode::Tuning,
 }
 
 /// Where a started system can be reached.

@@ -15,18 +15,6 @@ use crate::{CLUSTER, Config, Dev};
 const RESTART_DELAY: Duration = Duration::from_millis(200);
 const EXIT_PATIENCE: Duration = Duration::from_secs(15);
 
-/// The settings of a node that `dunlin dev` passes on.
-#[derive(Clone, Copy)]
-pub struct NodeTuning {
-    pub memory_bytes: usize,
-    pub max_cells: usize,
-    pub lease_ttl: Duration,
-    pub sleep_after: Duration,
-    pub copy_bytes_per_second: u64,
-    pub retention: Duration,
-    pub slow_statement: Duration,
-}
-
 pub(crate) fn start(
     config: &Config,
     store: &StoreConfig,
@@ -34,15 +22,6 @@ pub(crate) fn start(
     stop: &CancellationToken,
 ) -> JoinSet<()> {
     let any_port = SocketAddr::from((Ipv4Addr::LOCALHOST, 0));
-    let NodeTuning {
-        memory_bytes,
-        max_cells,
-        lease_ttl,
-        sleep_after,
-        copy_bytes_per_second,
-        retention,
-        slow_statement,
-    } = config.tuning;
     let mut nodes = JoinSet::new();
     for number in 0..config.nodes {
         let node = dunlin_dbnode::Config {
@@ -53,15 +32,9 @@ pub(crate) fn start(
             advertise_ip: None,
             tls: None,
             store: store.clone(),
-            memory_bytes,
             cpu_cores: 1.0,
-            max_cells,
-            lease_ttl,
             drain_timeout: dunlin_dbnode::Config::DEFAULT_DRAIN_TIMEOUT,
-            sleep_after,
-            copy_bytes_per_second,
-            retention,
-            slow_statement,
+            tuning: config.tuning,
             shares_process: config.etcd.is_empty(),
         };
         let (catalog, stop) = (dev.catalog.clone(), stop.clone());
@@ -91,13 +64,13 @@ fn arguments(node: &dunlin_dbnode::Config, etcd: &[String], catalog_id: &str) ->
         ("store", Some(node.store.url.clone())),
         ("store-endpoint", node.store.endpoint.clone()),
         ("store-region", node.store.region.clone()),
-        ("memory-bytes", Some(node.memory_bytes.to_string())),
-        ("max-cells", Some(node.max_cells.to_string())),
-        ("lease-ttl", Some(format!("{}ms", node.lease_ttl.as_millis()))),
-        ("sleep-after", Some(format!("{}ms", node.sleep_after.as_millis()))),
-        ("retention", Some(format!("{}ms", node.retention.as_millis()))),
-        ("slow-statement", Some(format!("{}ms", node.slow_statement.as_millis()))),
-        ("copy-bytes-per-second", Some(node.copy_bytes_per_second.to_string())),
+        ("memory-bytes", Some(node.tuning.memory_bytes.to_string())),
+        ("max-cells", Some(node.tuning.max_cells.to_string())),
+        ("lease-ttl", Some(format!("{}ms", node.tuning.lease_ttl.as_millis()))),
+        ("sleep-after", Some(format!("{}ms", node.tuning.sleep_after.as_millis()))),
+        ("retention", Some(format!("{}ms", node.tuning.retention.as_millis()))),
+        ("slow-statement", Some(format!("{}ms", node.tuning.slow_statement.as_millis()))),
+        ("copy-bytes-per-second", Some(node.tuning.copy_bytes_per_second.to_string())),
     ];
     flags.into_iter().filter_map(|(flag, value)| Some(format!("--{flag}={}", value?))).collect()
 }

@@ -53,14 +53,13 @@ impl Passwords {
         }
     }
 
-    pub fn create(&self, name: &CellName) -> anyhow::Result<String> {
+    pub fn create(&self, name: &CellName) -> anyhow::Result<()> {
         let password = dunlin_catalog::generate_password();
         let mut file = tempfile::NamedTempFile::new_in(&self.folder)?;
         writeln!(file, "{password}")?;
         file.as_file().sync_all()?;
         file.persist_noclobber(self.folder.join(name.as_str()))?;
-        File::open(&self.folder)?.sync_all()?;
-        Ok(password)
+        Ok(File::open(&self.folder)?.sync_all()?)
     }
 
     pub fn remove(&self, name: &CellName) -> anyhow::Result<()> {

@@ -46,11 +46,6 @@ impl Exported {
 }
 
 impl Session {
-    /// Whether the session would take a transaction along if it moved now.
-    pub fn carries_transaction(&self) -> bool {
-        self.in_transaction()
-    }
-
     /// What has changed since the last export, if anything.
     pub fn export(&mut self, sent: &mut Exported) -> Result<Option<Export>, Immovable> {
         if sent.ops_done == Some(self.ops_done) {

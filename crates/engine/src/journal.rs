@@ -59,7 +59,9 @@ impl Journal {
     pub fn push(&mut self, step: Step, took: Duration) {
         self.bytes += STEP_OVERHEAD_BYTES;
         if let Some(Op { kind: Some(op::Kind::Execute(execute)) }) = &step.op {
-            self.bytes += execute.sql.len() + execute.args.len();
+            let names: usize = execute.arg_names.iter().map(|name| size_of::<String>() + name.len()).sum();
+            self.bytes +=
+                execute.sql.len() + execute.args.len() + names + size_of_val(&execute.parameter_types[..]);
         }
         if self.spoiled || self.bytes > MAX_BYTES {
             return self.spoil();
@@ -95,4 +97,23 @@ pub(crate) fn digest(outcome: &Outcome) -> Bytes {
         .map(u64::to_le_bytes)
         .as_flattened());
     Bytes::copy_from_slice(&hasher.digest128().to_le_bytes())
+}
+
+#[cfg(test)]
+mod tests {
+    use dunlin_proto::v1::Execute;
+
+    use super::*;
+
+    #[test]
+    fn all_that_a_client_can_put_in_a_step_counts() {
+        for execute in [
+            Execute { arg_names: vec!["x".repeat(MAX_BYTES)], ..Execute::default() },
+            Execute { parameter_types: vec![0; MAX_BYTES / 4], ..Execute::default() },
+        ] {
+            let (mut journal, op) = (Journal::default(), Some(Op { kind: Some(op::Kind::Execute(execute)) }));
+            journal.push(Step { op, ..Step::default() }, Duration::ZERO);
+            assert!(journal.steps().is_none());
+        }
+    }
 }

@@ -117,7 +117,7 @@ impl Session {
     }
 
     /// A half-read statement is a transaction too.
-    pub(crate) fn in_transaction(&self) -> bool {
+    pub fn in_transaction(&self) -> bool {
         self.connection.in_explicit_transaction() || self.connection.has_cursors()
     }
 

@@ -33,7 +33,7 @@ pub enum Ensured {
 }
 
 /// What a cell's clients log in with, and may use.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub struct Wanted<'a> {
     pub password: &'a str,
     pub token: &'a str,

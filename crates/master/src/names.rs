@@ -45,6 +45,12 @@ pub async fn fork(
     ask(view, network, LONG_PATIENCE, async |mut node| node.bind(request).await).await.map(drop)
 }
 
+/// Whether the store has a cell under this name.
+pub async fn is_bound(view: &View, network: &Network, name: &CellName) -> Result<bool, Error> {
+    let request = v1::FindRequest { name: name.to_string() };
+    Ok(ask(view, network, BIND_PATIENCE, async |mut node| node.find(request).await).await?.has_cell)
+}
+
 /// The names that have data in the store, and no cell.
 pub async fn retained(view: &View, network: &Network) -> Result<Vec<CellName>, Error> {
     let list = ask(view, network, LONG_PATIENCE, async |mut node| node.retained(v1::Empty {}).await).await?;

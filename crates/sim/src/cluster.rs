@@ -47,15 +47,17 @@ impl Cluster {
             tls: None,
             store: StoreConfig::default(),
             // From a checkpoint at nearly every commit to hardly any.
-            memory_bytes: 256 << rand::random_range(10..=16),
             cpu_cores: 1.0,
-            max_cells: Config::DEFAULT_MAX_CELLS,
-            lease_ttl: Config::DEFAULT_LEASE_TTL,
             drain_timeout: millis(500..10_000),
-            sleep_after: millis(100..3000),
-            copy_bytes_per_second: 64 << rand::random_range(10..=20),
-            retention: Config::DEFAULT_RETENTION,
-            slow_statement: Config::DEFAULT_SLOW_STATEMENT,
+            tuning: dunlin_dbnode::Tuning {
+                memory_bytes: 256 << rand::random_range(10..=16),
+                max_cells: Config::DEFAULT_MAX_CELLS,
+                lease_ttl: Config::DEFAULT_LEASE_TTL,
+                sleep_after: millis(100..3000),
+                copy_bytes_per_second: 64 << rand::random_range(10..=20),
+                retention: Config::DEFAULT_RETENTION,
+                slow_statement: Config::DEFAULT_SLOW_STATEMENT,
+            },
             shares_process: true,
         };
         let cells = (0..rand::random_range(1..=3)).map(|number| format!("cell-{number}").parse());

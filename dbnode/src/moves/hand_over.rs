@@ -14,7 +14,8 @@ use dunlin_storage::{CacheWalk, CellPages};
 use tokio::sync::OwnedRwLockWriteGuard;
 use tokio::time::{Instant, timeout};
 
-use super::rounds::{self, Rounds};
+use super::cache;
+use super::rounds::Rounds;
 use super::source::Source;
 use super::wire::Wire;
 use crate::cell::Phase;
@@ -139,7 +140,7 @@ impl Source<'_> {
             {
                 rounds.checkpoint(wire).await?;
                 if self.strategy == Strategy::IterativeCopy {
-                    rounds::copy_cache(self.node, walk, wire, &self.reporter).await?;
+                    cache::copy_cache(self.node, walk, wire, &self.reporter).await?;
                 }
                 (rounds.checkpointed_at, previous_bytes) = (Instant::now(), None);
             }
@@ -237,7 +238,11 @@ impl Source<'_> {
                 }
                 // It may have moved on since, in which case the destination sends clients after it.
                 Some(_) => {}
-                None => bail!("the cell is gone from the catalog"),
+                None => {
+                    // If it was handed over, a checkpoint here would take the new owner's log off the manifest.
+                    self.cell.pages().inspect(|pages| pages.release());
+                    bail!("the cell is gone from the catalog")
+                }
             }
         }
         let redirect = Redirect {

@@ -59,6 +59,7 @@ impl Node {
     /// The limit on what is sent after a hand-over. A node that shed a cell for lack of CPU must not spend
     /// what it has gained on sending that cell's pages.
     pub fn fill_bytes_per_second(&self) -> u64 {
-        self.config.copy_bytes_per_second / if self.was_saturated_within(CONVALESCENCE) { 3 } else { 1 }
+        self.config.tuning.copy_bytes_per_second
+            / if self.was_saturated_within(CONVALESCENCE) { 3 } else { 1 }
     }
 }

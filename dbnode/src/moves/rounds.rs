@@ -1,60 +1,20 @@
-//! What the source sends: cached pages, and rounds of changed pages and sessions.
+//! The rounds in which the source sends changed pages and sessions.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use dunlin_catalog::{MoveIntent, MoveStep};
+use dunlin_catalog::MoveIntent;
 use dunlin_engine::{Export, Exported, Immovable};
 use dunlin_proto::v1::parcel::Kind;
 use dunlin_proto::v1::{Receipt, Round, SessionRef};
-use dunlin_storage::{CacheWalk, CellPages, Departure};
+use dunlin_storage::{CellPages, Departure};
 use tokio::time::Instant;
 
-use super::report::Reporter;
 use super::wire::Wire;
 use crate::cell::Cell;
 use crate::node::Node;
 use crate::session::{Attachment, Hosted};
-
-/// Passes over the cache end when one finds less than this to send, or when there have been this many.
-const SMALL_PASS_BYTES: u64 = 256 << 10;
-const MAX_PASSES: usize = 4;
-
-/// Sends the few pages without which nearly every statement would miss.
-pub(super) async fn copy_hot_pages(walk: &mut CacheWalk, wire: &mut Wire<'_>) -> anyhow::Result<()> {
-    for parcel in walk.hot_parcels() {
-        wire.send(Kind::CleanPages(parcel)).await?;
-    }
-    Ok(())
-}
-
-/// Copies the cell's cached pages at the node's pace. Clients' misses add more, hence the passes.
-pub(super) async fn copy_cache(
-    node: &Node,
-    walk: &mut CacheWalk,
-    wire: &mut Wire<'_>,
-    reporter: &Reporter,
-) -> anyhow::Result<()> {
-    let is_fill = reporter.current().step == MoveStep::Filling;
-    for _ in 0..MAX_PASSES {
-        let expected = walk.begin_pass().await;
-        reporter.update(|report| {
-            report.total_bytes = report.bytes + expected;
-            report.rounds += u32::from(expected > 0);
-        });
-        node.live.pacer.start_afresh();
-        while let Some(parcel) = walk.next_parcel() {
-            let bytes = wire.send(Kind::CleanPages(parcel)).await?;
-            let rate = if is_fill { node.fill_bytes_per_second() } else { node.config.copy_bytes_per_second };
-            node.live.pacer.admit(bytes, rate).await;
-        }
-        if expected < SMALL_PASS_BYTES {
-            break;
-        }
-    }
-    Ok(())
-}
 
 /// Keeps the destination's copy of the cell's changed pages and sessions up to date.
 pub(super) struct Rounds<'a> {
@@ -141,7 +101,7 @@ impl<'a> Rounds<'a> {
             let mut engine = if at_rest { Some(session.engine.lock()) } else { session.engine.try_lock() };
             if let Some(engine) = &mut engine {
                 let Some(engine) = engine.as_mut() else { continue };
-                census.transactions += u32::from(engine.carries_transaction());
+                census.transactions += u32::from(engine.in_transaction());
                 match engine.export(exported) {
                     Ok(None) => {}
                     Ok(Some(mut export)) => {
@@ -177,7 +137,7 @@ impl<'a> Rounds<'a> {
             let sent = wire.send(parcel).await?;
             bytes += sent;
             if let Some(node) = paced_by {
-                node.live.pacer.admit(sent, node.config.copy_bytes_per_second).await;
+                node.live.pacer.admit(sent, node.config.tuning.copy_bytes_per_second).await;
             }
         }
         Ok((bytes, Round { sessions: census.sessions, ..round }))

@@ -11,8 +11,9 @@ use dunlin_proto::v1::Offer;
 use dunlin_proto::v1::parcel::Kind;
 use dunlin_storage::{CacheWalk, CellPages};
 
+use super::cache;
 use super::report::Reporter;
-use super::rounds::{self, Rounds};
+use super::rounds::Rounds;
 use super::wire::Wire;
 use crate::cell::Cell;
 use crate::node::Node;
@@ -37,7 +38,8 @@ pub(crate) async fn depart(node: &Node, cell: &Arc<Cell>, intent: &MoveIntent) {
         let is_stopping = state.nodes.get(&node.incarnation).is_some_and(|me| me.stopping);
         (state.nodes.get(&intent.to).map(|to| to.address.clone()).unwrap_or_default(), is_stopping)
     };
-    let seconds_to_copy = node.storage.cached_bytes() as u64 / node.config.copy_bytes_per_second.max(1);
+    let seconds_to_copy =
+        node.storage.cached_bytes() as u64 / node.config.tuning.copy_bytes_per_second.max(1);
     let is_short_of_time = is_stopping && seconds_to_copy >= node.config.drain_timeout.as_secs() / 2;
     let must_hurry = is_short_of_time || node.was_saturated_within(Duration::from_secs(2));
     let strategy = match intent.strategy {
@@ -81,7 +83,7 @@ impl Source<'_> {
         }
         let mut walk = CacheWalk::new(pages.clone());
         if self.strategy == Strategy::IterativeCopy {
-            self.unless_called_off(rounds::copy_cache(self.node, &mut walk, &mut wire, &self.reporter))
+            self.unless_called_off(cache::copy_cache(self.node, &mut walk, &mut wire, &self.reporter))
                 .await?;
         }
         crash_point::reach("move-cache-copied").await;
@@ -90,10 +92,10 @@ impl Source<'_> {
             .await?;
         if self.strategy == Strategy::IterativeCopy {
             // A checkpoint that was under way has put its pages in new layers since the last pass.
-            self.unless_called_off(rounds::copy_cache(self.node, &mut walk, &mut wire, &self.reporter))
+            self.unless_called_off(cache::copy_cache(self.node, &mut walk, &mut wire, &self.reporter))
                 .await?;
         } else if self.strategy == Strategy::CacheFetch {
-            self.unless_called_off(rounds::copy_hot_pages(&mut walk, &mut wire)).await?;
+            self.unless_called_off(cache::copy_hot_pages(&mut walk, &mut wire)).await?;
         }
         rounds.paced_by = Some(self.node).filter(|_| self.strategy != Strategy::StopAndCopy);
         self.hand_over(&pages, &mut rounds, &mut walk, &mut wire).await?;
@@ -104,7 +106,7 @@ impl Source<'_> {
         let fill = async {
             if self.strategy == Strategy::CacheFetch {
                 tokio::time::sleep(MISSES_FIRST).await;
-                rounds::copy_cache(self.node, &mut walk, &mut wire, &self.reporter).await?;
+                cache::copy_cache(self.node, &mut walk, &mut wire, &self.reporter).await?;
             }
             wire.close().await;
             anyhow::Ok(())

@@ -67,7 +67,7 @@ impl Hosted {
             *request = ending;
             let mut upkeep = self.cell.upkeep.lock();
             upkeep.last_used = upkeep.last_used.max(since);
-            dunlin_proto::threads::offload(move || drop(engine));
+            dunlin_proto::threads::discard(engine);
         }
     }
 }

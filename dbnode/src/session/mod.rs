@@ -8,11 +8,11 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use dunlin_engine::{Control, Holdings, Pause, Session};
-use dunlin_proto::Version;
 use dunlin_proto::safeguard::Safeguard;
 use dunlin_proto::transport::BATCH_BYTES;
 use dunlin_proto::v1::reply::End;
 use dunlin_proto::v1::{Empty, Failure, Op, Outcome, Reply, op};
+use dunlin_proto::{Version, threads};
 use dunlin_storage::{CellPages, Turn};
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
@@ -295,11 +295,13 @@ impl Hosted {
 
     /// Drops the connections, each as soon as no statement runs on it.
     pub fn evict(sessions: Vec<Arc<Self>>) {
-        if !sessions.is_empty() {
-            sessions.iter().for_each(|session| session.interrupt());
-            dunlin_proto::threads::offload(move || {
-                sessions.iter().for_each(|session| drop(session.engine.lock().take()))
-            });
+        for session in sessions {
+            session.interrupt();
+            let idle_engine = session.engine.try_lock().map(|mut engine| engine.take());
+            match idle_engine {
+                Some(engine) => threads::discard(engine),
+                None => drop(threads::offload(move || drop(session.engine.lock().take()))),
+            }
         }
     }
 }

@@ -49,11 +49,12 @@ impl Namespace {
 }
 
 /// Leaves the bundled etcd running on an empty volume.
-async fn wipe_etcd() {
+async fn wipe_etcd(namespace: &Namespace) {
     let system = Namespace(SYSTEM.into());
     let pod = system.get("pod/dunlin-etcd-0").await;
     system.kubectl("scale statefulset/dunlin-etcd --replicas 0").await;
     system.kubectl("wait --for=delete pod/dunlin-etcd-0 --timeout 2m").await;
+    namespace.until_reason("dcl/main", "CatalogUnavailable").await;
     system.tamper(&pod, "rm -r /data/etcd").await;
     system.kubectl("scale statefulset/dunlin-etcd --replicas 1").await;
 }
@@ -91,7 +92,7 @@ async fn the_operator_rebuilds_a_lost_catalog_with_all_data_and_the_same_passwor
     namespace.dunlin(&["cell", "move", "acme"]).await.unwrap();
     let (acknowledged, uri) = (namespace.finish_load(load).await, namespace.uri("acme").await);
 
-    wipe_etcd().await;
+    wipe_etcd(&namespace).await;
     for tenant in &TENANTS[..2] {
         let events = format!("events --field-selector involvedObject.name={tenant},reason=Adopted");
         namespace.until(&events, "{.items[*].message}", "the store had data").await;

@@ -138,3 +138,41 @@ async fn data_outlives_its_cell_and_its_cluster_unless_the_policy_is_delete() {
     assert_eq!(rows("acme").await, json!([["kept"]]));
     namespace.delete().await;
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn what_is_deleted_while_the_operator_is_away_is_dealt_with_on_its_return() {
+    let (namespace, system) = (Namespace::with_tenants("away").await, Namespace(SYSTEM.into()));
+    let without_operator = async |commands: &[&str]| {
+        system.kubectl("scale deployment/dunlin-operator --replicas 0").await;
+        system
+            .kubectl("wait --for=delete pod --selector app.kubernetes.io/component=operator --timeout 2m")
+            .await;
+        for command in commands {
+            namespace.kubectl(command).await;
+        }
+        system.kubectl("scale deployment/dunlin-operator --replicas 1").await;
+    };
+    let only_acme_is_retained = async || {
+        let retained = namespace.dunlin(&["cell", "list", "--retained"]).await?;
+        anyhow::ensure!(retained == json!(["acme"]), "{retained}");
+        Ok(())
+    };
+    let free = r#"patch tc/acme --type merge --patch {"metadata":{"finalizers":null}}"#;
+    without_operator(&["delete tc/acme --wait=false", free]).await;
+    dunlin_rig::eventually("the orphan to be closed", only_acme_is_retained).await.unwrap();
+
+    // A new Cluster has a new catalog, which the deleted cell has never been in.
+    namespace.patch("tc/hooli", r#"{"spec": {"reclaimPolicy": "Delete"}}"#).await.unwrap();
+    let anew = [
+        "delete dcl/main --cascade=foreground",
+        "apply -f manifests/cluster.yaml",
+        "delete tc/hooli --wait=false",
+    ];
+    without_operator(&anew).await;
+    namespace.kubectl("wait --for=delete tc/hooli --timeout 5m").await;
+    // Only on a machine too slow to start a node within a minute.
+    if namespace.kubectl("get events --field-selector reason=DataRetained -o name").await.is_empty() {
+        dunlin_rig::eventually("the purge", only_acme_is_retained).await.unwrap();
+    }
+    namespace.delete().await;
+}

@@ -112,5 +112,11 @@ async fn on_s3_with_the_users_own_etcd_and_prometheus() {
     namespace.wait_ready("tc,dcl --all").await;
     namespace.until_reachable(&acknowledged[0].0).await;
     namespace.audit(&acknowledged).await;
+
+    // A purge needs the store, but a TenantCell does not wait for it for ever.
+    namespace.kubectl("delete pod/s3").await;
+    namespace.patch("tc/acme", r#"{"spec": {"reclaimPolicy": "Delete"}}"#).await.unwrap();
+    namespace.kubectl("delete tc/acme --timeout 3m").await;
+    namespace.until_event("TenantCell", "ClosingLater", "when it can reach the store").await;
     namespace.delete().await;
 }

@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 use std::time::Duration;
 
 use anyhow::Context as _;
-use dunlin_catalog::generate_password;
+use dunlin_catalog::{generate_password, token};
 use dunlin_master::cells;
 use dunlin_master::names::{self, Origin};
 use dunlin_proto::transport::Network;
@@ -17,7 +17,7 @@ use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::cell::{refusal, trouble_with_cluster};
+use super::cell::{ensure, refusal, trouble_with_cluster};
 use crate::context::{Context, Home, cluster_of, name_in_cluster};
 use crate::crd::{Init, Source, TenantCell};
 use crate::status::Trouble;
@@ -26,7 +26,19 @@ use crate::status::Trouble;
 const INIT_PATIENCE: Duration = Duration::from_secs(25);
 
 /// A cell has this in place of its own until its script has run, so that no client gets there first.
-pub(super) static OWN_PASSWORD: LazyLock<String> = LazyLock::new(generate_password);
+static OWN_PASSWORD: LazyLock<String> = LazyLock::new(generate_password);
+
+/// Enters the cell in the catalog with [`OWN_PASSWORD`].
+pub(super) async fn enter_locked(
+    cell: &TenantCell,
+    context: &Context,
+    home: &Home,
+    network: &Network,
+    wanted: cells::Wanted<'_>,
+) -> Result<(), Trouble> {
+    let (password, token) = (&**OWN_PASSWORD, &token::derive(&home.name, &OWN_PASSWORD));
+    ensure(cell, context, home, network, cells::Wanted { password, token, ..wanted }).await
+}
 
 /// A fork that the store has already needs no consent, so the same manifest brings it back once its source is gone.
 pub(super) async fn fork(

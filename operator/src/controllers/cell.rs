@@ -4,7 +4,7 @@ use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::sync::Arc;
 use std::time::Duration;
 
-use dunlin_catalog::{Limits, State, token};
+use dunlin_catalog::{Limits, State};
 use dunlin_master::cells::{self, Ensured};
 use dunlin_proto::CellName;
 use dunlin_proto::transport::Network;
@@ -19,8 +19,9 @@ use serde_json::json;
 use super::{birth, deletion};
 use crate::context::{Context, Home};
 use crate::crd::{Binding, CellPhase, Concurrency, TenantCell, TenantCellStatus};
+use crate::objects::{self, Namespaced};
 use crate::secret::Login;
-use crate::status::{self, Namespaced, Trouble};
+use crate::status::{self, Trouble};
 use crate::steering::Trust;
 use crate::{limits, secret};
 
@@ -95,9 +96,7 @@ async fn provide(cell: &TenantCell, context: &Context, home: &Home) -> Result<()
     }
     let limits = limits::settle(&cell.spec.limits, &home.cluster.spec.cell_defaults)
         .map_err(|error| Trouble::new("InvalidSpec", error))?;
-    let trust = home.steering.trust.lock().clone();
-    let trust =
-        trust.ok_or_else(|| Trouble::new("WaitingForNode", "waiting for the Cluster's certificates"))?;
+    let trust = home.steering.trust()?;
     let record = home.steering.view.read().cells.get(&home.name).map(|record| {
         (
             record.created(),
@@ -144,8 +143,7 @@ async fn enter(
         birth::fork(cell, from, context, home, network).await?;
     }
     if let Some(init) = cell.spec.init.as_ref().filter(|_| is_newborn) {
-        let (password, token) = (&**birth::OWN_PASSWORD, &token::derive(&home.name, &birth::OWN_PASSWORD));
-        ensure(cell, context, home, network, cells::Wanted { password, token, ..wanted }).await?;
+        birth::enter_locked(cell, context, home, network, wanted).await?;
         birth::initialize(cell, init, context, home, network).await?;
     }
     let Login { password, token } = &keep_secret(cell, context, home, &trust.clients_authority).await?;
@@ -162,7 +160,7 @@ async fn has_been_ready(cell: &TenantCell, context: &Context) -> Result<bool, Tr
         .get_metadata_opt(&secret::name(cell))
         .await
         .map_err(|error| Trouble::new("SecretUnavailable", refusal(error)))?;
-    Ok(secret.is_some_and(|secret| status::is_owned_by(&secret, &cell.uid().unwrap_or_default())))
+    Ok(secret.is_some_and(|secret| objects::is_owned_by(&secret, &cell.uid().unwrap_or_default())))
 }
 
 pub(super) fn has_binding(cell: &TenantCell) -> bool {
@@ -223,7 +221,7 @@ async fn keep_secret(
     let mut wanted = secret::build(cell, &home.cluster, &home.name, &login, authority);
     match existing {
         None => drop(api.create(&PostParams::default(), &wanted).await.map_err(failed)?),
-        Some(existing) if !status::is_owned_by(&existing, &cell.uid().unwrap_or_default()) => {
+        Some(existing) if !objects::is_owned_by(&existing, &cell.uid().unwrap_or_default()) => {
             return Err(Trouble::new(
                 "NameTaken",
                 format!("Secret {name} exists, and does not belong to this TenantCell"),
@@ -234,7 +232,7 @@ async fn keep_secret(
             if !wanted.data.iter().flatten().all(has) {
                 // So that a password changed since it was read is not put back.
                 wanted.metadata.resource_version = existing.resource_version();
-                status::apply(&context.client, &wanted).await.map_err(failed)?;
+                objects::apply(&context.client, &wanted).await.map_err(failed)?;
             }
         }
     }

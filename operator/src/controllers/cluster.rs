@@ -16,9 +16,9 @@ use kube::{Api, Resource, ResourceExt};
 use crate::context::Context;
 use crate::crd::{Cluster, ClusterStatus};
 use crate::status::{self, Trouble};
-use crate::steering::{Steering, Trust};
+use crate::steering::{self, Steering, Trust};
 use crate::workloads::{self, CLUSTER_LABEL, DRAIN_ANNOTATION, NODE};
-use crate::{certificates, limits};
+use crate::{certificates, limits, objects};
 
 const RESYNC: Duration = Duration::from_secs(300);
 const RETRY: Duration = Duration::from_secs(10);
@@ -54,9 +54,11 @@ pub(super) async fn reconcile(cluster: Arc<Cluster>, context: Arc<Context>) -> a
     stop_nodes_of_another_etcd(&context, &steering, &pods).await?;
     let (serving, trouble) = {
         let state = steering.view.read();
-        let serving =
-            state.current_nodes().values().filter(|(_, node)| node.fault.is_none() && !node.stopping).count();
-        (serving, gateways.and_then(|gateways| diagnose(&state, &pods, serving, desired, gateways)).err())
+        let serving = steering::serving_nodes(&state);
+        (
+            serving,
+            gateways.and_then(|gateways| diagnose(&context, &state, &pods, serving, desired, gateways)).err(),
+        )
     };
 
     let earlier = cluster.status.as_ref().map_or(&[][..], |status| &status.conditions);
@@ -147,7 +149,7 @@ async fn apply_workloads(cluster: &Cluster, context: &Context, nodes: usize) -> 
 }
 
 /// Leaves alone an object of the same name that is someone else's.
-async fn apply_own<K: status::Namespaced>(
+async fn apply_own<K: objects::Namespaced>(
     client: &kube::Client,
     cluster: &Cluster,
     object: &K,
@@ -155,20 +157,21 @@ async fn apply_own<K: status::Namespaced>(
     let what = format!("{} {}", K::kind(&()), object.name_any());
     let failed = |error: kube::Error| Trouble::new("ApplyFailed", format!("cannot apply {what}: {error}"));
     let existing = object.api(client).get_metadata_opt(&object.name_any()).await.map_err(failed)?;
-    if existing.is_some_and(|existing| !status::is_owned_by(&existing, &cluster.uid().unwrap_or_default())) {
+    if existing.is_some_and(|existing| !objects::is_owned_by(&existing, &cluster.uid().unwrap_or_default())) {
         return Err(Trouble::new("NameTaken", format!("{what} exists, and does not belong to this Cluster")));
     }
-    status::apply(client, object).await.map_err(failed)
+    objects::apply(client, object).await.map_err(failed)
 }
 
 fn diagnose(
+    context: &Context,
     state: &State,
     pods: &[Pod],
     serving: usize,
     desired: usize,
     gateways: i32,
 ) -> Result<(), Trouble> {
-    if !state.loaded {
+    if !state.loaded || !context.lease.is_certain() {
         return Err(Trouble::new("CatalogUnavailable", "the operator cannot read from etcd"));
     }
     if let Some((name, fault)) =

@@ -12,7 +12,8 @@ use kube::runtime::reflector::ObjectRef;
 
 use crate::context::{Context, Home};
 use crate::crd::{CellMigration, CellMigrationStatus, MovePhase, TenantCell};
-use crate::status::{self, Namespaced, Trouble};
+use crate::objects::Namespaced;
+use crate::status::{self, Trouble};
 use crate::steering::move_id;
 
 /// Finished ones are deleted after this long, or sooner when their namespace has too many.
@@ -74,12 +75,11 @@ async fn advance(
             ));
         }
         // The catalog keeps one outcome for a cell, so the move before must have had its own written down.
-        let turn = |migration: &CellMigration| (migration.creation_timestamp(), migration.name_any());
         let goes_first = |other: &CellMigration| {
             let has_begun = || move_id(other).is_some_and(|id| moves::progress(&state, name, id).is_some());
             (other.namespace(), &other.spec.cell) == (migration.namespace(), &migration.spec.cell)
                 && !other.is_finished()
-                && (turn(other) < turn(migration) || has_begun())
+                && (order(other) < order(migration) || has_begun())
         };
         if let Some(other) = context.migrations.store.find(goes_first) {
             return Ok(CellMigrationStatus::with_message(
@@ -142,8 +142,11 @@ async fn report(
     Ok(())
 }
 
+fn order(migration: &CellMigration) -> impl Ord + use<> {
+    (migration.creation_timestamp(), migration.name_any())
+}
+
 async fn prune(migration: &CellMigration, context: &Context) -> anyhow::Result<Action> {
-    let order = |migration: &CellMigration| (migration.creation_timestamp(), migration.name_any());
     let is_newer = |other: &&Arc<CellMigration>| {
         other.namespace() == migration.namespace() && other.is_finished() && order(other) > order(migration)
     };

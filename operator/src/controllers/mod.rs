@@ -11,7 +11,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use dunlin_catalog::Backend;
+use dunlin_catalog::{Backend, Lease};
 use futures::channel::mpsc;
 use futures::{StreamExt, TryStreamExt};
 use k8s_openapi::api::apps::v1::{Deployment, StatefulSet};
@@ -30,7 +30,7 @@ pub(crate) use self::provided::Provided;
 use crate::Config;
 use crate::context::{Context, Watched, cluster_of};
 use crate::crd::{CellMigration, Cluster, TenantCell};
-use crate::status::{MANAGER, Namespaced};
+use crate::objects::{MANAGER, Namespaced};
 use crate::workloads::{CLUSTER_LABEL, MANAGED};
 
 const QUEUED_TRIGGERS: usize = 1024;
@@ -90,6 +90,7 @@ fn anew<F: Fn(PartialObjectMeta<Secret>) -> Vec<ObjectRef<TenantCell>>>(
 pub(crate) async fn run(
     client: Client,
     backend: Backend,
+    lease: Arc<Lease>,
     etcd_tls: Option<dunlin_tls::Credentials>,
     config: Config,
     term: &crate::leader::Term,
@@ -103,6 +104,7 @@ pub(crate) async fn run(
         prometheus: dunlin_master::load::Prometheus::new()?,
         client: client.clone(),
         backend,
+        lease,
         etcd_tls,
         config,
         clusters,
@@ -142,6 +144,8 @@ pub(crate) async fn run(
         () = drive(cell_controller, &context, cell::reconcile) => {}
         () = drive(migration_controller, &context, migration::reconcile) => {}
         never = follow_clusters(&context) => match never {},
+        never = follow_etcd(&context) => match never {},
+        never = deletion::retire_orphans(&context) => match never {},
         never = cluster::forget_deleted(&context) => match never {},
     }
     anyhow::bail!("a controller has ended")
@@ -165,6 +169,20 @@ async fn follow_clusters(context: &Context) -> std::convert::Infallible {
                 }
             }
             known = now;
+        }
+    }
+}
+
+/// Has the Clusters reconciled when etcd goes out of reach, and when it is back.
+async fn follow_etcd(context: &Context) -> std::convert::Infallible {
+    let mut was_in_reach = true;
+    loop {
+        tokio::time::sleep(Duration::from_secs(1)).await;
+        if context.lease.is_certain() != was_in_reach {
+            was_in_reach = !was_in_reach;
+            for cluster in context.clusters.store.state() {
+                context.clusters.trigger(ObjectRef::from_obj(&*cluster)).await;
+            }
         }
     }
 }

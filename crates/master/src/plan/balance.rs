@@ -27,7 +27,7 @@ pub(super) fn balance(round: &mut Round<'_>) {
         let name = &round.seats[from].node.name;
         let stays_hot = round
             .history
-            .range(window, |sample| sample.loads.get(name).copied())
+            .range(window, |sample| sample.loads.get(name).map(|&load| [load; 2]))
             .is_some_and(|[lowest, _]| lowest > 1.0);
         let outcome = match () {
             () if !round.seats[from].is_settled => Err("its figures are from before a move".into()),

@@ -12,6 +12,8 @@ use crate::load::Reading;
 
 const MAX_TRIED: usize = 64;
 const MAX_SAMPLES: usize = 20_000;
+/// Samples before the latest of this many are folded together, so that the longest wait takes half as many again.
+const UNFOLDED_SAMPLES: u32 = 10_000;
 /// A window of load is not judged across a longer gap.
 const MAX_GAP: Duration = Duration::from_secs(150);
 /// A rate is taken between two scrapes, so it takes this many after a move to show nothing of the time before.
@@ -26,10 +28,22 @@ const NEGLIGIBLE_BYTES: f64 = 4e6;
 
 pub(super) struct Sample {
     pub at: Duration,
-    /// By node.
+    /// By node, the lowest.
     pub loads: HashMap<String, f64>,
-    /// How many nodes the cells without one of their own would fill. `None` if some node's load was unknown.
-    pub shared: Option<f64>,
+    /// How many nodes the cells without one of their own would fill, at the least and the most. `None` if some
+    /// node's load was unknown.
+    pub shared: Option<[f64; 2]>,
+}
+
+fn span(a: [f64; 2], b: [f64; 2]) -> [f64; 2] {
+    [a[0].min(b[0]), a[1].max(b[1])]
+}
+
+impl Sample {
+    fn absorb(&mut self, later: Self) {
+        self.loads.retain(|node, load| later.loads.get(node).map(|later| *load = load.min(*later)).is_some());
+        self.shared = self.shared.zip(later.shared).map(|(a, b)| span(a, b));
+    }
 }
 
 #[derive(Default)]
@@ -77,11 +91,22 @@ impl History {
         self.samples.push_back(Sample {
             at: reading.at,
             loads,
-            shared: shared.map(|[cpu, cache]| f64::max(cpu, cache)),
+            shared: shared.map(|[cpu, cache]| [f64::max(cpu, cache); 2]),
         });
+        self.fold(policy.longest_wait() / (UNFOLDED_SAMPLES / 2));
         let is_needless = |second: &Sample| reading.at - second.at >= policy.longest_wait();
         while self.samples.len() > MAX_SAMPLES || self.samples.get(1).is_some_and(is_needless) {
             self.samples.pop_front();
+        }
+    }
+
+    fn fold(&mut self, grain: Duration) {
+        let place = self.samples.len().saturating_sub(UNFOLDED_SAMPLES as usize);
+        if place > 0
+            && self.samples[place].at - self.samples[place - 1].at < grain
+            && let Some(later) = self.samples.remove(place)
+        {
+            self.samples[place - 1].absorb(later);
         }
     }
 
@@ -159,12 +184,11 @@ impl History {
     pub(super) fn range(
         &self,
         window: Duration,
-        figure: impl Fn(&Sample) -> Option<f64>,
+        figure: impl Fn(&Sample) -> Option<[f64; 2]>,
     ) -> Option<[f64; 2]> {
         let (now, mut range) = (self.samples.back()?.at, [f64::INFINITY, 0.0]);
         for sample in self.samples.iter().rev() {
-            let figure = figure(sample)?;
-            range = [range[0].min(figure), range[1].max(figure)];
+            range = span(range, figure(sample)?);
             if now - sample.at >= window {
                 return Some(range);
             }

@@ -103,6 +103,16 @@ fn a_short_spike_moves_nothing_and_neither_does_a_window_with_a_gap() {
 }
 
 #[test]
+fn a_wait_of_more_readings_than_are_kept_ends_and_misses_no_spike() {
+    let ((layout, calm), (_, hot)) =
+        (cluster(&[&[0.05; 2], &[0.05; 2], &[]]), cluster(&[&[0.45; 2], &[0.45; 2], &[]]));
+    let mut policy = elastic(3);
+    policy.autoscaling.as_mut().unwrap().down_after = 30_000 * SECOND;
+    assert_eq!(decide(&layout, &[(&calm, 30_100)], &policy), ["2 nodes"]);
+    assert_eq!(decide(&layout, &[(&calm, 1003), (&hot, 1), (&calm, 29_900)], &policy), NOTHING);
+}
+
+#[test]
 fn a_node_whose_load_is_unknown_is_not_taken_for_idle() {
     let (layout, mut load) = cluster(&[&[0.4, 0.4], &[0.0], &[0.0]]);
     load.nodes.retain(|name, _| name == "n0");
