@@ -1,11 +1,25 @@
 #!/usr/bin/env bash
 # Runs a command with the tests' own tools first on its PATH: Kubernetes, Helm, etcd and Prometheus, built
-# from source, the packages of e2e/requirements.txt and e2e/package.json, and the Go and Java programs in
-# e2e/clients. They are made once, and kept outside the checkout.
+# from source, SeaweedFS from conda-forge, the packages of e2e/requirements.txt and e2e/package.json, and the Go
+# and Java programs in e2e/clients. They are made once, and kept outside the checkout.
 set -euo pipefail
 root=$(cd "$(dirname "$0")/.." && pwd)
 export DUNLIN_CACHE=${DUNLIN_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/dunlin}
 
+# shellcheck source=e2e/cluster/images.env
+source "$root/e2e/cluster/images.env"
+seaweedfs=$DUNLIN_CACHE/seaweedfs-${S3_IMAGE##*:}
+if [[ ! -e $seaweedfs/complete ]]; then
+  if ! command -v micromamba >/dev/null; then
+    echo "micromamba is needed to install the tests' S3 server: https://mamba.readthedocs.io" >&2
+    exit 1
+  fi
+  echo "Installing SeaweedFS, the S3 server that the tests use" >&2
+  rm -rf "$seaweedfs"
+  micromamba create --quiet --yes --prefix "$seaweedfs" --override-channels --channel conda-forge \
+    "seaweedfs==${S3_IMAGE##*:}" >&2
+  touch "$seaweedfs/complete"
+fi
 venv=$DUNLIN_CACHE/python-$(sha256sum <"$root/e2e/requirements.txt" | cut -c1-12)
 if [[ ! -e $venv/complete ]]; then
   echo "Installing the Python packages that the tests use" >&2
@@ -33,4 +47,4 @@ if [[ ! -e $clients/complete ]]; then
   touch "$clients/complete"
 fi
 export CLASSPATH="$clients:$clients/*" NODE_PATH=$modules/node_modules
-PATH=$tools:$clients:$venv/bin:$modules/node_modules/.bin:$PATH:/usr/sbin:/sbin exec "$@"
+PATH=$tools:$seaweedfs/bin:$clients:$venv/bin:$modules/node_modules/.bin:$PATH:/usr/sbin:/sbin exec "$@"

@@ -14,6 +14,7 @@ jobs:
         with:
           go-version-file: e2e/cluster/tools/go.mod
           cache-dependency-path: e2e/cluster/tools/go.sum
+      - uses: mamba-org/setup-micromamba@v2
       - uses: helm/kind-action@v1
         with: {install_only: true}
       - run: rustup toolchain install 1.95 --profile minimal --component clippy,rustfmt && rustup default 1.95

@@ -9,11 +9,13 @@ out=$1
 mkdir -p "$out"
 root=$out/root
 
-# Puts a program in the next image, with the libraries that it links to.
+# Puts a program in the next image, with its loader and the libraries that it links to.
 add() {
-  local library
+  local library loader
   install -D "$(command -v "$1")" "$root$2"
-  for library in $(ldd "$root$2" 2>/dev/null | grep -oE '/[^ ]+' || true); do
+  # ldd does not name the loader of a program that has no libraries.
+  loader=$(LC_ALL=C readelf --program-headers "$root$2" 2>/dev/null | sed -n 's/.*program interpreter: \(.*\)]$/\1/p')
+  for library in $loader $(ldd "$root$2" 2>/dev/null | grep -oE '/[^ ]+' || true); do
     install -D "$library" "$root$library"
   done
 }

@@ -73,9 +73,8 @@ impl Bank {
             "SELECT 1 FROM (SELECT count(*) AS n, sum(balance) AS money FROM accounts) t WHERE n = {} AND money = 0",
             self.rows
         );
-        let messages = connect(&self.uri).await?.simple_query(&sql).await?;
         ensure!(
-            messages.iter().any(|message| matches!(message, tokio_postgres::SimpleQueryMessage::Row(_))),
+            crate::postgres::has_row(&connect(&self.uri).await?, &sql).await?,
             "the balances do not add up"
         );
         Ok(())

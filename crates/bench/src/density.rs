@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, ensure};
 use dunlin_admin::{Admin, Http};
-use dunlin_rig::{Dev, Etcd, Proxy, S3, connect, eventually, metric};
+use dunlin_rig::{Dev, Etcd, Proxy, S3, connect, eventually};
 use futures::{StreamExt, TryStreamExt};
 use serde::Serialize;
 use tokio_postgres::{Client, SimpleQueryMessage};
@@ -21,6 +21,7 @@ const FILL: &str = "CREATE TABLE t (id INTEGER PRIMARY KEY, name TEXT);
     WITH RECURSIVE r (n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM r WHERE n < 1000) INSERT INTO t SELECT n, 'the name of row ' || n FROM r";
 const TREE_LEVELS: f64 = 2.0;
 const FIRST_ROW: &str = "SELECT name FROM t WHERE id = 700";
+const NODE: &str = "dev-0";
 const AT_ONCE: usize = 16;
 const STORE_DELAY: Duration = Duration::from_millis(200);
 /// Longer than a node's periodic work is apart.
@@ -120,21 +121,17 @@ impl Subject {
         Ok((millis, filled(&cell.uri.context("the cell has no URI")?).await?))
     }
 
-    async fn metric(&self, name: &str) -> anyhow::Result<f64> {
-        metric(&self.dev.node_metrics("dev-0").await?, name, "").await?.with_context(|| format!("no {name}"))
-    }
-
     /// Of the node, and of the gateway with the master.
     async fn memory(&self) -> anyhow::Result<[f64; 2]> {
-        let node = self.dev.node("dev-0").await?["pid"].as_u64().context("the node has no pid")?;
+        let node = self.dev.node_pid(NODE).await?;
         Ok([private_bytes(node)?, private_bytes(self.dev.process.id().into())?])
     }
 
     async fn until_asleep(&self) -> anyhow::Result<()> {
         let is_asleep = async || {
             ensure!(
-                self.metric("dunlin_node_awake_cells").await?
-                    + self.metric("dunlin_node_page_memory_bytes").await?
+                self.dev.node_metric(NODE, "dunlin_node_awake_cells").await?
+                    + self.dev.node_metric(NODE, "dunlin_node_page_memory_bytes").await?
                     == 0.0
             );
             Ok(())
@@ -155,9 +152,9 @@ impl Subject {
         self.until_asleep().await?;
         // The first wait lets the node collect its log.
         tokio::time::sleep(2 * QUIET).await;
-        let requests = self.metric("dunlin_node_store_requests_total").await?;
+        let requests = self.dev.node_metric(NODE, "dunlin_node_store_requests_total").await?;
         tokio::time::sleep(QUIET).await;
-        let quiet_requests = self.metric("dunlin_node_store_requests_total").await? - requests;
+        let quiet_requests = self.dev.node_metric(NODE, "dunlin_node_store_requests_total").await? - requests;
         let [node_bytes, gateway_bytes] = self.memory().await?;
         let used = dunlin_rig::run(
             tokio::process::Command::new("du")

@@ -80,11 +80,6 @@ impl Server {
         command.args(["--shared_buffers=512MB", "--max_wal_size=4GB"]).args(settings);
         let mut process = Process::start(&mut command, &log)?;
         let client = process.until_ready(&log, async || connect(&uri(port, "postgres")).await).await?;
-        client
-            .batch_execute(
-                "CREATE TABLE marks (at BIGINT PRIMARY KEY); CREATE PUBLICATION everything FOR ALL TABLES",
-            )
-            .await?;
         Ok(Self { port, client, process })
     }
 }
@@ -117,4 +112,12 @@ fn point_bouncer(dir: &TempDir, port: u16, server_port: u16, pool_mode: &str) ->
          pool_mode = {pool_mode}\nmax_client_conn = 2000\ndefault_pool_size = 2000\n"
     );
     std::fs::write(dir.path().join("pgbouncer.ini"), settings)
+}
+
+pub(crate) async fn has_row(client: &Client, sql: &str) -> anyhow::Result<bool> {
+    Ok(client
+        .simple_query(sql)
+        .await?
+        .iter()
+        .any(|message| matches!(message, tokio_postgres::SimpleQueryMessage::Row(_))))
 }

@@ -140,9 +140,20 @@ impl Dev {
         text(&self.node(name).await?["metricsAddress"])
     }
 
+    /// The sum of its series.
+    pub async fn node_metric(&self, node: &str, name: &str) -> anyhow::Result<f64> {
+        crate::metric(&self.node_metrics(node).await?, name, "")
+            .await?
+            .with_context(|| format!("there is no {name}"))
+    }
+
+    pub async fn node_pid(&self, name: &str) -> anyhow::Result<u64> {
+        self.node(name).await?["pid"].as_u64().context("the node has no pid")
+    }
+
     /// Returns the id of the process.
     pub async fn signal_node(&self, name: &str, signal: Signal) -> anyhow::Result<u32> {
-        let id = self.node(name).await?["pid"].as_u64().context("the node has no pid")? as u32;
+        let id = self.node_pid(name).await? as u32;
         Process::signal_id(id, signal).map(|()| id)
     }
 }

@@ -5,7 +5,8 @@ use serde_json::{Value, json};
 use tempfile::TempDir;
 use tokio::process::Command;
 
-use crate::process::{Process, Signal, curl, eventually, free_port};
+use crate::http::curl;
+use crate::process::{Process, Signal, eventually, free_port};
 
 pub struct Etcd {
     members: Vec<Member>,

@@ -4,12 +4,14 @@
 
 mod dev;
 mod etcd;
+mod http;
 mod process;
 mod proxy;
 mod stores;
 
 pub use dev::{Dev, connect};
 pub use etcd::Etcd;
-pub use process::{Process, Signal, eventually, free_port, metric, run};
+pub use http::metric;
+pub use process::{Process, Signal, eventually, free_port, run};
 pub use proxy::{Loss, Proxy, Trouble};
 pub use stores::{Azure, S3};

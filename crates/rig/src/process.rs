@@ -11,7 +11,7 @@ pub use rustix::process::Signal;
 use rustix::process::{Pid, kill_process};
 use tokio::process::{Child, Command};
 
-const PATIENCE: Duration = Duration::from_secs(180);
+pub(crate) const PATIENCE: Duration = Duration::from_secs(180);
 const RUN_PATIENCE: Duration = Duration::from_secs(900);
 
 /// A port that nothing listens on. It is below the range from which the system hands out ports, so that
@@ -63,21 +63,6 @@ pub async fn run(command: &mut Command) -> anyhow::Result<String> {
     Ok(stdout)
 }
 
-/// The sum of a metric's series at `address` whose labels contain `labels`. `None` if there is none.
-pub async fn metric(address: &str, name: &str, labels: &str) -> anyhow::Result<Option<f64>> {
-    use tokio::io::{AsyncReadExt, AsyncWriteExt};
-    let mut stream = tokio::net::TcpStream::connect(address).await?;
-    stream.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").await?;
-    let mut text = String::new();
-    tokio::time::timeout(PATIENCE, stream.read_to_string(&mut text)).await??;
-    let series = text.lines().filter(|line| {
-        line.strip_prefix(name).is_some_and(|rest| rest.starts_with(['{', ' ']) && rest.contains(labels))
-    });
-    Ok(series
-        .filter_map(|line| line.rsplit_once(' ')?.1.parse::<f64>().ok())
-        .reduce(|sum, value| sum + value))
-}
-
 /// A server, with its output in a file.
 pub struct Process(Child);
 
@@ -124,12 +109,4 @@ impl Process {
             _ = self.0.wait() => bail!("a server has ended: {}", std::fs::read_to_string(log)?),
         }
     }
-}
-
-/// For loopback only.
-pub(crate) async fn curl(arguments: &[&str]) -> anyhow::Result<String> {
-    run(Command::new("curl")
-        .args(["--silent", "--fail-with-body", "--noproxy", "*", "--max-time", "5"])
-        .args(arguments))
-    .await
 }

@@ -6,7 +6,8 @@ use ring::hmac;
 use tempfile::TempDir;
 use tokio::process::Command;
 
-use crate::process::{Process, curl, free_port};
+use crate::http::curl;
+use crate::process::{Process, free_port};
 
 const S3_KEY: &str = "test-key";
 const S3_SECRET: &str = "test-secret";
@@ -52,7 +53,7 @@ impl S3 {
         ]);
         command.args(["-master.volumeSizeLimitMB=256", "-volume.max=64", "-s3", "-s3.config=s3.json"]);
         command.args(["-filer.localSocket=filer.sock", "-s3.localSocket=s3.sock"]);
-        command.args(["-s3.port.iceberg=0", "-s3.port.lance=0", &format!("-s3.port={port}")]);
+        command.args(["-s3.port.iceberg=0", &format!("-s3.port={port}")]);
         for flag in [
             "master.port",
             "master.port.grpc",

@@ -6,11 +6,10 @@ use std::time::{Duration, SystemTime};
 use anyhow::{Context, bail, ensure};
 use dunlin_rig::{connect, eventually};
 use tempfile::TempDir;
-use tokio_postgres::{Client, SimpleQueryMessage};
 
 use super::subject::Moved;
 use crate::bank::{Bank, SCHEMA};
-use crate::postgres::{Bouncer, Server, private_dir};
+use crate::postgres::{Bouncer, Server, has_row, private_dir};
 
 const MAX_CATCH_UP_POLLS: usize = 1_000_000;
 
@@ -21,15 +20,14 @@ pub(crate) struct Peer {
     dir: TempDir,
 }
 
-async fn has_row(client: &Client, sql: &str) -> anyhow::Result<bool> {
-    Ok(client.simple_query(sql).await?.iter().any(|message| matches!(message, SimpleQueryMessage::Row(_))))
-}
-
 impl Peer {
     pub async fn start(megabytes: u32) -> anyhow::Result<(Self, Bank)> {
         let dir = private_dir()?;
         let start = async || Server::start(&dir, &["--wal_level=logical"]).await;
         let servers = [start().await?, start().await?];
+        for server in &servers {
+            server.client.batch_execute("CREATE TABLE marks (at BIGINT PRIMARY KEY); CREATE PUBLICATION everything FOR ALL TABLES").await?;
+        }
         let bouncer = Bouncer::start(&dir, &servers[0], "transaction").await?;
         let bank = Bank::create(bouncer.uri("bank"), megabytes, "repeat(md5(random()::text), 9)").await?;
         servers[0].client.batch_execute("VACUUM ANALYZE").await?;

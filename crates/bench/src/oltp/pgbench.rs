@@ -76,9 +76,7 @@ pub(super) async fn drive(
     }
     let transactions = total("number of transactions actually processed: ")?;
     Ok(Measured {
-        transactions: transactions as u64,
         per_second: transactions / shape.length.as_secs_f64(),
-        retries: total("total number of retries: ")? as u64,
         ..Measured::of(&latencies, shape.length)
     })
 }

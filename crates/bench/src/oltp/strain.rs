@@ -2,8 +2,7 @@
 
 use std::time::Duration;
 
-use anyhow::Context;
-use dunlin_rig::{Proxy, S3, metric};
+use dunlin_rig::{Proxy, S3};
 
 use super::ThroughputOptions;
 use super::driver::{self, Shape};
@@ -28,13 +27,7 @@ const INTERVALS: u32 = 10;
 const NODE: &str = "dev-0";
 
 async fn total(host: &Host, name: &str) -> anyhow::Result<f64> {
-    metric(&host.dev()?.node_metrics(NODE).await?, name, "")
-        .await?
-        .with_context(|| format!("there is no {name}"))
-}
-
-async fn node_process(host: &Host) -> anyhow::Result<u64> {
-    host.dev()?.node(NODE).await?["pid"].as_u64().context("the node has no pid")
+    host.dev()?.node_metric(NODE, name).await
 }
 
 async fn rate(tenants: &Tenants, shape: Shape) -> anyhow::Result<f64> {
@@ -107,7 +100,7 @@ pub(super) async fn small_cache(options: &ThroughputOptions) -> anyhow::Result<S
         rates_and_hits.push([per_second, 1.0 - (after[1] - before[1]) / (after[0] - before[0])]);
     }
     tenants.check().await?;
-    let peak_bytes = footprint::peak_bytes(node_process(&host).await?)?;
+    let peak_bytes = footprint::peak_bytes(host.dev()?.node_pid(NODE).await?)?;
     Ok(SmallCache {
         uniform: rates_and_hits[0],
         zipfian: rates_and_hits[1],
@@ -121,7 +114,7 @@ pub(super) async fn steady(options: &ThroughputOptions) -> anyhow::Result<Vec<In
     eprintln!("steady writes");
     let host = Host::dunlin(&["--nodes=1", "--memory-bytes=1073741824", "--retention=1m"]).await?;
     let tenants = host.load("t", Workload::new(Kind::YcsbA, options.scale), 16).await?;
-    let (shape, node, mut intervals) = (options.shape(16), node_process(&host).await?, Vec::new());
+    let (shape, node, mut intervals) = (options.shape(16), host.dev()?.node_pid(NODE).await?, Vec::new());
     for _ in 0..INTERVALS {
         intervals.push(Interval {
             per_second: rate(&tenants, Shape { length: shape.length * 75 / INTERVALS, ..shape }).await?,

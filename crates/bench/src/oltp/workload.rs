@@ -1,7 +1,7 @@
 //! What every workload has: tables, transactions, and conditions that hold afterwards. The SQL is the same for both systems.
 
 use anyhow::ensure;
-use tokio_postgres::{Client, Error, SimpleQueryMessage};
+use tokio_postgres::{Client, Error};
 
 use super::terminal::Terminal;
 use super::tpcb::Tpcb;
@@ -84,9 +84,10 @@ impl Workload {
             Kind::Tpcc => Tpcc::breaches(),
         };
         for sql in breaches {
-            let messages = client.simple_query(&sql).await?;
-            let has_row = messages.iter().any(|message| matches!(message, SimpleQueryMessage::Row(_)));
-            ensure!(!has_row, "the data is inconsistent: there are rows for {sql}");
+            ensure!(
+                !crate::postgres::has_row(client, &sql).await?,
+                "the data is inconsistent: there are rows for {sql}"
+            );
         }
         Ok(())
     }
