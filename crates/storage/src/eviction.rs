@@ -55,6 +55,15 @@ impl Evictions {
 impl CellPages {
     /// Drops the cell's pages from memory in the background, but for the layers that it comes back with first.
     pub fn evict(&self) {
+        self.evict_with(BETWEEN_SLICES);
+    }
+
+    /// The same at a quarter of the speed, for a node that is short of CPU.
+    pub fn evict_slowly(&self) {
+        self.evict_with(4 * BETWEEN_SLICES);
+    }
+
+    fn evict_with(&self, pause: Duration) {
         let node = self.node.clone();
         let generation = self.snapshot().0.generation.clone();
         let mut changed = generation.images_between(None, self.version());
@@ -63,14 +72,14 @@ impl CellPages {
         tokio::spawn(async move {
             // These are the last references, or soon will be.
             while !changed.is_empty() {
-                tokio::time::sleep(BETWEEN_SLICES).await;
+                tokio::time::sleep(pause).await;
                 changed.truncate(changed.len().saturating_sub(SLICE_PAGES));
             }
             for layer in layers {
                 while let Some(freed) = node.evictions.drop_slice(&node.cache, &layer) {
                     match freed {
                         0 => tokio::task::yield_now().await,
-                        _ => tokio::time::sleep(BETWEEN_SLICES).await,
+                        _ => tokio::time::sleep(pause).await,
                     }
                 }
             }

@@ -37,8 +37,11 @@ pub(super) async fn copy_cache(
         node.live.pacer.start_afresh();
         while let Some(parcel) = walk.next_parcel() {
             let bytes = wire.send(Kind::CleanPages(parcel)).await?;
-            let rate =
-                if is_fill { node.fill_bytes_per_second() } else { node.config.tuning.copy_bytes_per_second };
+            let rate = if is_fill {
+                node.fill_pace().bytes_per_second
+            } else {
+                node.config.tuning.copy_bytes_per_second
+            };
             node.live.pacer.admit(bytes, rate).await;
         }
         // After the hand-over no client is left here to miss.

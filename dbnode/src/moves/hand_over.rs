@@ -35,6 +35,8 @@ const LOOK_AGAIN: Duration = Duration::from_millis(20);
 const REDIRECTS_FIRST: Duration = Duration::from_millis(20);
 /// Before the last round, so that clients which the large ones delayed have caught up when the hold comes.
 const SETTLE: Duration = Duration::from_millis(20);
+/// Before that, the commits that they delayed get this long to become durable.
+const SETTLE_COMMITS: Duration = Duration::from_millis(200);
 const CHECKPOINT_SPACING: Duration = Duration::from_secs(1);
 /// How long clients are held for a destination that has gone quiet.
 const HOLD_PATIENCE: Duration = Duration::from_secs(3);
@@ -129,7 +131,7 @@ impl Source<'_> {
     ) -> anyhow::Result<()> {
         // The first round opens connections and loads indexes, so it says nothing of the next.
         let mut previous_bytes = None;
-        let (mut unobstructed_at, mut has_settled) = (Instant::now(), false);
+        let (mut unobstructed_at, mut pauses) = (Instant::now(), 0);
         loop {
             rounds.make_way(wire).await?;
             // A checkpoint starts the rounds over, so there is one only while they are getting nowhere.
@@ -169,11 +171,12 @@ impl Source<'_> {
                 tokio::time::sleep(LOOK_AGAIN).await;
             } else if previous.is_some_and(|previous| bytes <= SMALL_ROUND_BYTES || 4 * bytes >= 3 * previous)
             {
-                if std::mem::replace(&mut has_settled, true) {
-                    return Ok(());
+                match pauses {
+                    0 => _ = timeout(SETTLE_COMMITS, pages.durable(pages.version())).await,
+                    1 => tokio::time::sleep(SETTLE).await,
+                    _ => return Ok(()),
                 }
-                tokio::time::sleep(SETTLE).await;
-                previous_bytes = Some(0);
+                (pauses, previous_bytes) = (pauses + 1, Some(0));
             } else {
                 unobstructed_at = Instant::now();
             }

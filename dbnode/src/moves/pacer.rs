@@ -1,5 +1,6 @@
 //! The limit on how fast a node copies cached pages, shared by all of its moves.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -13,12 +14,31 @@ const SLACK: Duration = Duration::from_millis(20);
 /// How far pages that are fetched on demand may run ahead of the limit.
 const MAX_DEBT: Duration = Duration::from_millis(100);
 
-/// How long a node that has been short of CPU is spared.
-pub(super) const CONVALESCENCE: Duration = Duration::from_secs(120);
+/// A move that begins this soon after the node was short of CPU is taken to be for its relief.
+const RECENTLY: Duration = Duration::from_secs(5);
+
+/// A fetch costs the source about as much CPU as sending this many bytes in bulk.
+const FETCH_OVERHEAD_BYTES: u64 = 64 << 10;
+
+/// The limit on what is sent after a hand-over.
+#[derive(Clone, Copy)]
+pub(super) struct FillPace {
+    pub bytes_per_second: u64,
+    /// A node that shed a cell for lack of CPU must not spend what it has gained on sending that cell's pages. Any
+    /// other counts only bytes: the fill is what ends the misses, so they must not starve it.
+    spares_cpu: bool,
+}
 
 #[derive(Default)]
 pub(crate) struct Pacer {
     free_at: Mutex<Option<Instant>>,
+    /// Each [`Relief`] has a reference.
+    reliefs: Arc<()>,
+}
+
+/// Held through a move that relieves this node.
+pub(super) struct Relief {
+    _counted: Arc<()>,
 }
 
 impl Pacer {
@@ -30,15 +50,20 @@ impl Pacer {
         }
     }
 
-    /// Counts bytes that cannot wait, so that those which can make way for them. Returns for how long
-    /// they have overrun the limit, if they have.
-    pub fn charge(&self, bytes: u64, bytes_per_second: u64) -> Option<Duration> {
+    /// Counts a fetch, which cannot wait, so that the copies which can make way for it. Returns for how long the
+    /// destination should turn to the store instead.
+    pub(super) fn charge(&self, bytes: u64, pace: FillPace) -> Duration {
         let debt = self.free_at.lock().map(|at| at.saturating_duration_since(Instant::now()));
-        let overrun = debt.filter(|debt| *debt > MAX_DEBT);
-        if overrun.is_none() {
-            self.reserve(bytes, bytes_per_second);
+        match debt.filter(|debt| *debt > MAX_DEBT) {
+            // Twice, so that the fill has half of the time.
+            Some(overrun) if pace.spares_cpu => return 2 * overrun,
+            Some(_) => {}
+            None => {
+                let overhead = if pace.spares_cpu { FETCH_OVERHEAD_BYTES } else { 0 };
+                self.reserve(bytes + overhead, pace.bytes_per_second);
+            }
         }
-        overrun
+        Duration::ZERO
     }
 
     /// For the start of a copy, which has no lost time to make up for.
@@ -56,10 +81,54 @@ impl Pacer {
 }
 
 impl Node {
-    /// The limit on what is sent after a hand-over. A node that shed a cell for lack of CPU must not spend
-    /// what it has gained on sending that cell's pages.
-    pub fn fill_bytes_per_second(&self) -> u64 {
-        self.config.tuning.copy_bytes_per_second
-            / if self.was_saturated_within(CONVALESCENCE) { 3 } else { 1 }
+    pub(super) fn relief(&self) -> Option<Relief> {
+        self.was_saturated_within(RECENTLY).then(|| Relief { _counted: self.live.pacer.reliefs.clone() })
+    }
+
+    pub(super) fn fill_pace(&self) -> FillPace {
+        let spares_cpu = Arc::strong_count(&self.live.pacer.reliefs) > 1;
+        let bytes_per_second = self.config.tuning.copy_bytes_per_second / if spares_cpu { 4 } else { 1 };
+        FillPace { bytes_per_second, spares_cpu }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const RATE: u64 = 32 << 20;
+    const PARCEL_BYTES: u64 = 128 << 10;
+
+    /// The share of the limit that a fill gets while the destination misses a page every millisecond.
+    async fn share_of_fill(spares_cpu: bool) -> f64 {
+        let (pacer, began) = (Pacer::default(), Instant::now());
+        let misses = async {
+            loop {
+                let busy = pacer.charge(4096, FillPace { bytes_per_second: RATE, spares_cpu });
+                tokio::time::sleep(busy.max(Duration::from_millis(1))).await;
+            }
+        };
+        let fill = async {
+            for _ in 0..4 * RATE / PARCEL_BYTES {
+                pacer.admit(PARCEL_BYTES, RATE).await;
+            }
+        };
+        tokio::select! {
+            () = misses => {}
+            () = fill => {}
+        }
+        4.0 / began.elapsed().as_secs_f64()
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn misses_take_only_their_bytes_from_the_fill() {
+        let share = share_of_fill(false).await;
+        assert!((0.85..0.95).contains(&share), "{share}");
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn misses_do_not_starve_the_fill_of_a_source_that_spares_its_cpu() {
+        let share = share_of_fill(true).await;
+        assert!((0.25..0.6).contains(&share), "{share}");
     }
 }

@@ -13,15 +13,12 @@ use tokio_stream::wrappers::ReceiverStream;
 use tokio_util::task::AbortOnDropHandle;
 use tonic::Status;
 
-use super::pacer::CONVALESCENCE;
 use crate::node::Node;
 
 /// A source that takes longer is not asked again: the store has the same pages.
 const PATIENCE: Duration = Duration::from_millis(500);
 /// A miss beyond these goes to the store.
 const MAX_IN_FLIGHT: usize = 256;
-/// A request for pages costs the source about as much as sending this many bytes in bulk.
-const FETCH_OVERHEAD_BYTES: u64 = 64 << 10;
 
 pub(super) struct SourcePeer {
     /// One lock keeps the requests, and those who wait for their answers, in the same order.
@@ -76,8 +73,6 @@ impl PagePeer for SourcePeer {
 pub(super) fn answer(node: &Node, request: &PageRequest) -> Result<CleanPages, Status> {
     let pages =
         node.storage.cached_pages(request).map_err(|error| Status::invalid_argument(error.to_string()))?;
-    let cost = pages.pages.len() as u64 + FETCH_OVERHEAD_BYTES;
-    let overrun = node.live.pacer.charge(cost, node.fill_bytes_per_second());
-    let busy = overrun.filter(|_| node.was_saturated_within(CONVALESCENCE)).unwrap_or_default();
+    let busy = node.live.pacer.charge(pages.pages.len() as u64, node.fill_pace());
     Ok(CleanPages { busy_millis: busy.as_millis().min(60_000) as u32, ..pages })
 }

@@ -70,6 +70,7 @@ pub(crate) async fn depart(node: &Node, cell: &Arc<Cell>, intent: &MoveIntent) {
 
 impl Source<'_> {
     async fn run(&self) -> anyhow::Result<()> {
+        let relief = self.node.relief();
         crash_point::reach("move-begin").await;
         if let Some(hold) = self.hold_if_asleep() {
             self.reporter.update(|report| report.strategy = Strategy::StopAndCopy);
@@ -117,7 +118,7 @@ impl Source<'_> {
         }
         drop(walk);
         if self.node.cell(&self.cell.name).is_none_or(|now| now.epoch == self.cell.epoch) {
-            pages.evict();
+            if relief.is_some() { pages.evict_slowly() } else { pages.evict() }
         }
         Ok(())
     }
