@@ -4,7 +4,6 @@ use std::sync::atomic::Ordering;
 
 use dunlin_proto::{Incarnation, Version};
 
-use crate::cache::PageKey;
 use crate::compaction::MAX_RUNS;
 use crate::error::{Error, Result, blocking};
 use crate::generation::{Generation, Snapshot};
@@ -14,7 +13,7 @@ use crate::layer::{Compressed, Layer, MAX_LAYER_PAGES};
 use crate::manifest::{self, ManifestChain, NamedLog};
 use crate::page::{Page, PageNumber};
 use crate::pages::CellPages;
-use crate::run::{Location, Run, Runs};
+use crate::run::{Run, Runs};
 
 /// One cell may fill this share of the node's budget for changed pages before it is checkpointed.
 const CELL_SHARE: usize = 4;
@@ -154,20 +153,23 @@ impl CellPages {
         self.has_bulk_run.store(false, Ordering::Relaxed);
 
         let (node, covered) = (self.node.clone(), snapshot.version());
-        let superseded = blocking(move || {
+        blocking(move || {
             for (layer, chunk) in run.layers.iter().zip(pages.chunks(MAX_LAYER_PAGES)) {
-                chunk
-                    .iter()
-                    .for_each(|(number, page)| node.cache.insert((layer.meta.id, *number), page.clone()));
+                for (number, page) in chunk {
+                    // In this order, or a full cache would give up another page for it.
+                    snapshot.0.generation.runs.cache_key(*number).and_then(|stale| node.cache.remove(&stale));
+                    node.cache.insert((layer.meta.id, *number), page.clone());
+                }
             }
-            let old_key = |(number, _): &(PageNumber, Page)| match snapshot.0.generation.runs.locate(*number)
-            {
-                Location::In(layer, _) => Some((layer.meta.id, *number)),
-                _ => None,
-            };
-            Ok(pages.iter().filter_map(old_key).collect())
-        });
-        self.begin_generation(runs, covered, superseded.await?).await?;
+            Ok(())
+        })
+        .await?;
+        let former = self.begin_generation(runs, covered);
+        blocking(move || {
+            drop(former);
+            Ok(())
+        })
+        .await?;
         self.delete_expired(first_base, &chain.manifest).await;
         Ok(())
     }
@@ -179,12 +181,8 @@ impl CellPages {
     }
 
     /// Switches to `runs`, which hold the cell as of `covered`, the last checkpoint's version.
-    pub(crate) async fn begin_generation(
-        &self,
-        runs: Runs,
-        covered: Version,
-        superseded: Vec<PageKey>,
-    ) -> Result<()> {
+    /// Returns the former head, which may be slow to drop.
+    pub(crate) fn begin_generation(&self, runs: Runs, covered: Version) -> Snapshot {
         let generation = Generation::new(runs, self.node.changed_pages.clone());
         let old = {
             let mut state = self.state.lock();
@@ -197,12 +195,6 @@ impl CellPages {
         };
         old.0.generation.set_counted(false);
         self.node.room.notify_waiters();
-        let node = self.node.clone();
-        blocking(move || {
-            superseded.iter().for_each(|key| drop(node.cache.remove(key)));
-            drop(old);
-            Ok(())
-        })
-        .await
+        old
     }
 }

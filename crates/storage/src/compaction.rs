@@ -7,11 +7,12 @@ use std::sync::Arc;
 use dunlin_proto::LayerId;
 use futures::future::try_join_all;
 
-use crate::error::Result;
+use crate::error::{Result, blocking};
 use crate::layer::{Compressed, Layer, MAX_LAYER_PAGES};
 use crate::manifest::ManifestChain;
 use crate::page::PageNumber;
 use crate::pages::CellPages;
+use crate::renaming::Renaming;
 use crate::run::{Location, Run, Runs};
 use crate::store::Store;
 
@@ -88,21 +89,15 @@ impl CellPages {
         let runs = Runs([std::slice::from_ref(&merged), older].concat());
         chain.update(&self.node.store, self.epoch, |manifest| manifest.runs = runs.to_meta()).await?;
 
-        for (layer, chunk) in merged.layers.iter().zip(survivors.chunks(MAX_LAYER_PAGES)) {
-            for survivor in chunk {
-                let old_key = (survivor.layer.meta.id, survivor.number);
-                if let Some(page) = self.node.cache.peek(&old_key) {
-                    self.node.cache.insert((layer.meta.id, survivor.number), page);
-                }
-            }
-            tokio::task::yield_now().await;
-        }
-        let keys = |layer: &Arc<Layer>| {
-            let (id, index) = (layer.meta.id, layer.loaded_index().unwrap_or_default());
-            index.iter().map(|entry| (id, entry.number)).collect::<Vec<_>>()
-        };
-        let superseded = inputs.layers().flat_map(keys).collect();
-        self.begin_generation(runs, chain.manifest.version, superseded).await
+        let renaming = Arc::new(Renaming { from: inputs, to: merged });
+        *self.renaming.lock() = Arc::downgrade(&renaming);
+        let (node, former) = (self.node.clone(), self.begin_generation(runs, chain.manifest.version));
+        blocking(move || {
+            renaming.carry_out(&node.cache);
+            drop(former);
+            Ok(())
+        })
+        .await
     }
 
     /// Copies pages into a new layer without expanding them, with one request for each layer read.

@@ -33,6 +33,7 @@ mod reading;
 mod record;
 mod recovery;
 mod redo;
+mod renaming;
 mod run;
 mod store;
 mod tenure;

@@ -20,6 +20,7 @@ use crate::node::NodeStorage;
 use crate::page::{PAGE_BYTES, Page, PageNumber};
 use crate::reading::PagePeer;
 use crate::record::{Record, RecordBuilder};
+use crate::renaming::Renaming;
 use crate::working_set::WorkingSet;
 
 /// How long a writer waits for a checkpoint or for the log before it is refused.
@@ -40,6 +41,7 @@ pub struct CellPages {
     pub(crate) has_bulk_run: AtomicBool,
     /// Of its bases, and of its loans to forks.
     pub(crate) known_layers: Mutex<KnownLayers>,
+    pub(crate) renaming: Mutex<Weak<Renaming>>,
     pub(crate) hot: HotPages,
     pub(crate) working_set: WorkingSet,
     pub(crate) written_pages: AtomicU64,
@@ -132,6 +134,7 @@ impl CellPages {
             bulk_commit_waits: AtomicBool::new(false),
             has_bulk_run: AtomicBool::new(false),
             known_layers: Mutex::default(),
+            renaming: Mutex::default(),
             hot: HotPages::default(),
             working_set: WorkingSet::new(),
             written_pages: AtomicU64::new(0),

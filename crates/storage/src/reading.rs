@@ -49,10 +49,18 @@ impl CellPages {
             Some(image) => image.into_page(),
             None => match snapshot.0.generation.runs.locate(number) {
                 Location::Hole => Some(page::hole()),
-                Location::In(layer, _) => self.node.cache.get(&(layer.meta.id, number)),
+                Location::In(layer, _) => self.cached(layer, number),
                 Location::Behind(_) => None,
             },
         }
+    }
+
+    fn cached(&self, layer: &Layer, number: PageNumber) -> Option<Page> {
+        let cache = &self.node.cache;
+        cache.get(&(layer.meta.id, number)).or_else(|| {
+            let renaming = self.renaming.lock().upgrade()?;
+            renaming.find(cache, layer, number)
+        })
     }
 
     pub async fn read(&self, snapshot: &Snapshot, number: PageNumber) -> Result<Page> {
@@ -69,7 +77,7 @@ impl CellPages {
             loop {
                 match snapshot.0.generation.runs.locate(number) {
                     Location::Hole => return Ok(page::hole()),
-                    Location::In(layer, place) => match self.node.cache.get(&(layer.meta.id, number)) {
+                    Location::In(layer, place) => match self.cached(layer, number) {
                         Some(page) => return Ok(page),
                         None => return self.fetch(snapshot, layer, place).await,
                     },

@@ -6,6 +6,7 @@ use dunlin_proto::CellId;
 use futures::{StreamExt, TryStreamExt};
 use serde::{Deserialize, Serialize};
 
+use crate::cache::PageKey;
 use crate::error::Result;
 use crate::layer::{Layer, LayerMeta};
 use crate::page::PageNumber;
@@ -81,6 +82,14 @@ impl Runs {
             Location::In(found, _) => found.meta.id == layer.meta.id,
             Location::Behind(_) => true,
             Location::Hole => false,
+        }
+    }
+
+    /// What the page is cached under, if a layer whose index is loaded has it.
+    pub fn cache_key(&self, number: PageNumber) -> Option<PageKey> {
+        match self.locate(number) {
+            Location::In(layer, _) => Some((layer.meta.id, number)),
+            Location::Hole | Location::Behind(_) => None,
         }
     }
 

@@ -1,6 +1,8 @@
-//! What stays cached when a cell comes back to a node that is still dropping its pages.
+//! What stays cached when layers are replaced, and when a cell comes back to a node that is still dropping its pages.
 
 use super::*;
+use crate::renaming::Renaming;
+use crate::run::Runs;
 
 /// A cell of two cached pages, which has just left its node.
 async fn departed(world: &World) -> Arc<CellPages> {
@@ -62,4 +64,41 @@ async fn pages_that_a_move_brings_are_not_dropped() {
     former.evict();
     former.node.accept_pages(&parcel).unwrap();
     assert_eq!(pages_left(&former.node).await, 2);
+}
+
+#[tokio::test]
+async fn a_cell_that_nearly_fills_the_cache_stays_in_it_through_checkpoints_and_compactions() {
+    let pages = World::new(Medium::Objects).await.open(1).await;
+    let size = pages.node.cache.capacity() as u32 - 2;
+    let mut expected = vec![1; size as usize];
+    write(&pages, &(0..size).map(|number| (number, 1)).collect::<Vec<_>>(), size);
+    pages.checkpoint().await.unwrap();
+    let first_layer = pages.snapshot().0.generation.runs.cache_key(size - 1);
+    for mark in 2..12 {
+        write(&pages, &(0..6).map(|number| (number, mark)).collect::<Vec<_>>(), size);
+        expected[..6].fill(mark);
+        pages.checkpoint().await.unwrap();
+        assert_eq!(pages.node.cache.len(), size as usize);
+    }
+    assert_ne!(pages.snapshot().0.generation.runs.cache_key(size - 1), first_layer);
+    assert_eq!(marks(&pages).await, expected);
+    assert_eq!(pages.reads_and_misses().1, 0);
+}
+
+#[tokio::test]
+async fn a_page_that_is_yet_to_be_renamed_is_found_and_no_other_is_taken_for_it() {
+    let pages = World::new(Medium::Objects).await.open(1).await;
+    for mark in 1..=3 {
+        write(&pages, &[(0, mark)], 1);
+        pages.checkpoint().await.unwrap();
+    }
+    let (cache, runs) = (&pages.node.cache, pages.snapshot().0.generation.runs.clone());
+    let from = Runs(runs.0[2..].to_vec());
+    cache.clear();
+    cache.insert(from.cache_key(0).unwrap(), page(1));
+    for (to, found) in [(0, Some(page(1))), (1, None)] {
+        let renaming = Arc::new(Renaming { from: from.clone(), to: runs.0[to].clone() });
+        *pages.renaming.lock() = Arc::downgrade(&renaming);
+        assert_eq!(pages.read_cached(&pages.snapshot(), 0), found);
+    }
 }
