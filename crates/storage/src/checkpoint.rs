@@ -11,7 +11,7 @@ use crate::history::archive::Image;
 use crate::history::{Progress, now_micros};
 use crate::layer::{Compressed, Layer, MAX_LAYER_PAGES};
 use crate::manifest::{self, ManifestChain, NamedLog};
-use crate::page::{Page, PageNumber};
+use crate::page::{PAGE_BYTES, Page, PageNumber};
 use crate::pages::CellPages;
 use crate::run::{Run, Runs};
 
@@ -31,6 +31,10 @@ impl CellPages {
 
     pub fn has_changes(&self) -> bool {
         self.changed_pages() > 0
+    }
+
+    pub fn changed_bytes(&self) -> u64 {
+        (self.changed_pages() * PAGE_BYTES) as u64
     }
 
     /// Whether a hand-over is being prepared, which sees to checkpoints itself.

@@ -98,6 +98,7 @@ impl Source<'_> {
         } else if self.strategy == Strategy::CacheFetch {
             self.unless_called_off(cache::copy_hot_pages(&mut walk, &mut wire)).await?;
         }
+        self.reporter.update(|report| report.total_bytes = report.bytes + pages.changed_bytes());
         rounds.paced_by = Some(self.node).filter(|_| self.strategy != Strategy::StopAndCopy);
         self.hand_over(&pages, &mut rounds, &mut walk, &mut wire).await?;
         drop(rounds);
