@@ -14,7 +14,6 @@ use dunlin_storage::{CacheWalk, CellPages};
 use tokio::sync::OwnedRwLockWriteGuard;
 use tokio::time::{Instant, timeout};
 
-use super::cache;
 use super::rounds::Rounds;
 use super::source::Source;
 use super::wire::Wire;
@@ -142,7 +141,7 @@ impl Source<'_> {
             {
                 rounds.checkpoint(wire).await?;
                 if self.strategy == Strategy::IterativeCopy {
-                    cache::copy_cache(self.node, walk, wire, &self.reporter).await?;
+                    self.copy_cache(walk, wire).await?;
                 }
                 (rounds.checkpointed_at, previous_bytes) = (Instant::now(), None);
             }

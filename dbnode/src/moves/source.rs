@@ -84,8 +84,7 @@ impl Source<'_> {
         }
         let mut walk = CacheWalk::new(pages.clone());
         if self.strategy == Strategy::IterativeCopy {
-            self.unless_called_off(cache::copy_cache(self.node, &mut walk, &mut wire, &self.reporter))
-                .await?;
+            self.unless_called_off(self.copy_cache(&mut walk, &mut wire)).await?;
         }
         crash_point::reach("move-cache-copied").await;
         let mut rounds = self
@@ -93,8 +92,7 @@ impl Source<'_> {
             .await?;
         if self.strategy == Strategy::IterativeCopy {
             // A checkpoint that was under way has put its pages in new layers since the last pass.
-            self.unless_called_off(cache::copy_cache(self.node, &mut walk, &mut wire, &self.reporter))
-                .await?;
+            self.unless_called_off(self.copy_cache(&mut walk, &mut wire)).await?;
         } else if self.strategy == Strategy::CacheFetch {
             self.unless_called_off(cache::copy_hot_pages(&mut walk, &mut wire)).await?;
         }
@@ -108,7 +106,7 @@ impl Source<'_> {
         let fill = async {
             if self.strategy == Strategy::CacheFetch {
                 tokio::time::sleep(MISSES_FIRST).await;
-                cache::copy_cache(self.node, &mut walk, &mut wire, &self.reporter).await?;
+                self.copy_cache(&mut walk, &mut wire).await?;
             }
             wire.close().await;
             anyhow::Ok(())
