@@ -19,10 +19,10 @@ use tracing_subscriber::prelude::*;
 
 use crate::args::{Args, Command, Output, StoreCommand};
 
-/// It keeps blocks of one size together. With the C library's, the little that sleeping cells keep is scattered
-/// among freed pages, which then cannot be given back.
+/// For SQLite too. A busy node has hundreds of threads, which here share a few arenas (see `.cargo/config.toml`). An
+/// allocator with a heap for each thread holds megabytes for each, and scatters what sleeping cells keep over them all.
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: tikv_jemallocator::Jemalloc = tikv_jemallocator::Jemalloc;
 
 fn main() -> ExitCode {
     let args = Args::parse();
