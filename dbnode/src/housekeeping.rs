@@ -11,7 +11,11 @@ use crate::node::Node;
 use crate::{health, ownership};
 
 const TICK: Duration = Duration::from_millis(200);
-const CHECKPOINTS_IN_FLIGHT: usize = 4;
+/// Light upkeep takes one, and mostly waits for the store. With fewer, cells can wake faster than they go to sleep.
+const UPKEEP_SLOTS: u32 = 32;
+/// For what may compress or compact much, and so take a core.
+const SLOTS_IF_HEAVY: u32 = UPKEEP_SLOTS / 4;
+const SMALL_CELL_PAGES: u32 = 256;
 const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(300);
 /// A cell that has come from another node frees that node's log after this long.
 const SETTLE_IN: Duration = Duration::from_secs(5);
@@ -19,7 +23,7 @@ const RETRY_AFTER: Duration = Duration::from_secs(1);
 const SATURATED_SHARE: f64 = 0.85;
 
 pub(crate) async fn tend_awake_cells(node: Arc<Node>) {
-    let slots = Arc::new(Semaphore::new(CHECKPOINTS_IN_FLIGHT));
+    let slots = Arc::new(Semaphore::new(UPKEEP_SLOTS as usize));
     let cores = tokio::runtime::Handle::current().metrics().num_workers() as f64;
     let mut measured = (Instant::now(), node.cpu_time());
     loop {
@@ -61,7 +65,10 @@ fn due(node: &Node, cell: &Cell) -> Option<bool> {
 }
 
 async fn keep_up(node: Arc<Node>, cell: Arc<Cell>, should_sleep: bool, slots: Arc<Semaphore>) {
-    let slot = slots.acquire().await;
+    let is_heavy = cell.pages().is_some_and(|pages| {
+        pages.snapshot().size_pages() > SMALL_CELL_PAGES && (!should_sleep || pages.has_changes())
+    });
+    let slot = slots.acquire_many(if is_heavy { SLOTS_IF_HEAVY } else { 1 }).await;
     let (pages, mut result) = (cell.pages(), Ok(()));
     // That may take minutes, for which others need the slot.
     if pages.as_ref().is_some_and(|pages| pages.is_manifest_busy()) {
