@@ -280,19 +280,22 @@ impl Log {
         self.queue.lock().uncovered.values().map(|span| span.first).fold(durable, Position::min)
     }
 
-    /// The next batch to write, or `None` once the log has ended. Loses nothing if it is cancelled.
-    async fn next_batch(&self) -> Option<Outgoing> {
-        loop {
-            if self.progress.borrow().ended.is_some() {
-                return None;
-            }
-            if let Some((position, body)) = self.take_body() {
-                let batch =
-                    Batch { kind: Kind::Records, position, durable_below: self.durable_below(), body };
-                return Some(Outgoing { position, bytes: batch.encode(self.incarnation) });
-            }
+    /// Resolves when [`Self::next_batch`] would.
+    async fn has_batch(&self) {
+        while self.progress.borrow().ended.is_none() && self.queue.lock().bodies.is_empty() {
             self.queued.notified().await;
         }
+    }
+
+    /// The next batch to write, or `None` once the log has ended. Loses nothing if it is cancelled.
+    async fn next_batch(&self) -> Option<Outgoing> {
+        self.has_batch().await;
+        if self.progress.borrow().ended.is_some() {
+            return None;
+        }
+        let (position, body) = self.take_body()?;
+        let batch = Batch { kind: Kind::Records, position, durable_below: self.durable_below(), body };
+        Some(Outgoing { position, bytes: batch.encode(self.incarnation) })
     }
 
     fn take_body(&self) -> Option<(Position, Bytes)> {

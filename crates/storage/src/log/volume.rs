@@ -43,7 +43,7 @@ pub(super) async fn start_writer(root: &Path, log: Arc<Log>) -> Result<()> {
     let mut writer = blocking(move || Ok(Writer::create(root, incarnation)?)).await?;
     let runtime = tokio::runtime::Handle::current();
     std::thread::Builder::new().name("log-writer".into()).spawn(move || {
-        while let Some(batch) = runtime.block_on(log.next_batch()) {
+        while let Ok(Some(batch)) = runtime.block_on(runtime.spawn(gather(log.clone()))) {
             // After a failed sync the kernel may have dropped the data, so there is no second try.
             match writer.write(&batch) {
                 Ok(()) => log.acknowledge(&batch),
@@ -52,6 +52,13 @@ pub(super) async fn start_writer(root: &Path, log: Arc<Log>) -> Result<()> {
         }
     })?;
     Ok(())
+}
+
+/// Runs as a task, so that the statements which are ready to run commit first. A sync costs the CPU of many of them.
+async fn gather(log: Arc<Log>) -> Option<Outgoing> {
+    log.has_batch().await;
+    tokio::task::yield_now().await;
+    log.next_batch().await
 }
 
 impl Writer {
