@@ -16,6 +16,7 @@ use crate::{Dev, START_PATIENCE};
 
 const RESTORES_IN_FLIGHT: usize = 16;
 const RESTORE_RETRY: Duration = Duration::from_secs(1);
+const USUAL_PLACEMENT: Duration = Duration::from_millis(100);
 
 pub(crate) fn describe(state: &State, name: &CellName) -> Option<CellInfo> {
     let cell = state.cells.get(name)?;
@@ -118,7 +119,11 @@ impl Dev {
         if self.passwords.get(name)?.is_none() {
             tokio::task::block_in_place(|| self.passwords.create(name))?;
         }
-        self.enter(name).await
+        self.enter(name).await?;
+        // Spares most callers a poll.
+        let is_ready = |state: &State| state.cells.get(name).filter(|cell| state.is_ready(cell)).map(drop);
+        let _ = timeout(USUAL_PLACEMENT, self.view.until(is_ready)).await;
+        Ok(())
     }
 
     /// The file goes last, so that a deletion which is cut short can be repeated.

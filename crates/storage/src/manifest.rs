@@ -67,8 +67,9 @@ pub(crate) fn folder(cell: CellId) -> String {
 }
 
 impl ManifestChain {
+    /// `cell` is a new id.
     pub async fn create(store: &Store, cell: CellId, manifest: Manifest) -> Result<Self> {
-        document::append(store, &folder(cell), 0, &manifest).await.map(|_| Self { cell, number: 0, manifest })
+        document::begin(store, &folder(cell), &manifest).await.map(|()| Self { cell, number: 0, manifest })
     }
 
     /// Every cell has a manifest from birth, so a cell without one is lost, not empty.
