@@ -11,7 +11,7 @@ use futures::{StreamExt, TryStreamExt};
 use serde::Serialize;
 use tokio_postgres::{Client, SimpleQueryMessage};
 
-use crate::footprint::private_bytes;
+use crate::footprint::{peak_bytes, private_bytes};
 use crate::postgres;
 use crate::stats::{self, median};
 use crate::targets::{write_stolen, write_targets};
@@ -56,6 +56,8 @@ struct Stage {
     /// With every cell asleep.
     node_bytes: f64,
     gateway_bytes: f64,
+    /// The node's, so far.
+    peak_bytes: f64,
     quiet_requests: f64,
     disk_bytes: f64,
 }
@@ -177,6 +179,7 @@ impl Subject {
             wake_millis,
             node_bytes,
             gateway_bytes,
+            peak_bytes: peak_bytes(self.dev.node_pid(NODE).await?)?,
             quiet_requests,
             disk_bytes,
         })
@@ -255,8 +258,9 @@ impl fmt::Display for DensityReport {
         }
         writeln!(
             f,
-            "\nA sleeping cell also takes {:.2} kB in the gateway and the master.",
-            each(|stage| stage.gateway_bytes)
+            "\nA sleeping cell also takes {:.2} kB in the gateway and the master. The node's peak was {:.0} MB.",
+            each(|stage| stage.gateway_bytes),
+            all.peak_bytes / 1e6
         )?;
         write_stolen(f, self.stolen_share)?;
         let targets = [

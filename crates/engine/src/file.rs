@@ -186,11 +186,11 @@ impl CellFile {
     pub fn write(&mut self, offset: u64, bytes: &[u8]) -> Result<(), c_int> {
         self.check_room(offset + bytes.len() as u64)?;
         for (number, within, part) in pieces(offset, bytes.len()) {
-            let page = match Page::try_from(Arc::<[u8]>::from(&bytes[part.clone()])) {
-                Ok(whole) => whole,
+            let page = match bytes[part.clone()].try_into() {
+                Ok(whole) => Page::copy_of(whole),
                 Err(_) => {
                     let mut page = self.page(number)?;
-                    Arc::make_mut(&mut page)[within..within + part.len()].copy_from_slice(&bytes[part]);
+                    page.make_mut()[within..within + part.len()].copy_from_slice(&bytes[part]);
                     page
                 }
             };

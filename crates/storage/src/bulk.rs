@@ -29,7 +29,7 @@ const RETRY: Duration = Duration::from_millis(200);
 pub fn read_spilled(file: &File, number: PageNumber) -> std::io::Result<Page> {
     let mut page = [0; PAGE_BYTES];
     file.read_exact_at(&mut page, u64::from(number) * PAGE_BYTES as u64)?;
-    Ok(Arc::new(page))
+    Ok(Page::copy_of(&page))
 }
 
 /// Makes layers of those pages of a scratch file, whose `numbers` are in order.

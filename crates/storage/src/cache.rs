@@ -7,7 +7,7 @@ use dunlin_proto::LayerId;
 use foldhash::fast::FixedState;
 use quick_cache::UnitWeighter;
 
-use crate::page::{PAGE_BYTES, Page, PageNumber};
+use crate::page::{PAGE_MEMORY_BYTES, Page, PageNumber};
 
 pub(crate) type PageKey = (LayerId, PageNumber);
 
@@ -15,9 +15,7 @@ pub(crate) type PageKey = (LayerId, PageNumber);
 pub(crate) type PageCache = quick_cache::sync::Cache<PageKey, Page, UnitWeighter, FixedState>;
 
 pub(crate) fn with_budget(bytes: usize) -> PageCache {
-    /// The entry, its reference counts, and the history that the eviction policy keeps.
-    const OVERHEAD_BYTES: usize = 128;
-    let pages = (bytes / (PAGE_BYTES + OVERHEAD_BYTES)).max(1);
+    let pages = (bytes / PAGE_MEMORY_BYTES).max(1);
     // Layer ids are random, so the hash needs no seed, and a simulation evicts the same pages each time.
     PageCache::with(pages, pages as u64, UnitWeighter, FixedState::default(), Default::default())
 }
@@ -28,7 +26,7 @@ mod tests {
 
     #[test]
     fn a_scan_of_ten_times_the_cache_leaves_the_pages_that_are_in_use() {
-        let cache = with_budget(4096 * PAGE_BYTES);
+        let cache = with_budget(4000 * PAGE_MEMORY_BYTES);
         let read = |layer, number| {
             let is_hit = cache.get(&(LayerId(layer), number)).is_some();
             if !is_hit {

@@ -5,7 +5,6 @@
 //! and its CRC-32.
 
 use std::ops::Range;
-use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
 
 use bytes::{Buf, BufMut, Bytes};
@@ -77,7 +76,7 @@ impl Compressed {
     pub fn expand(&self) -> Result<Page> {
         let mut page = [0; PAGE_BYTES];
         match lz4_flex::block::decompress_into(&self.0, &mut page) {
-            Ok(PAGE_BYTES) => Ok(Arc::new(page)),
+            Ok(PAGE_BYTES) => Ok(Page::copy_of(&page)),
             _ => Err(Error::damaged("a stored page", "it does not decompress")),
         }
     }

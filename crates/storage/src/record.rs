@@ -4,8 +4,6 @@
 //! pages (4), then for each page its number (4) and a count of runs (2). A count of zero is followed by
 //! the whole page; otherwise each run is an offset (2), a length (2) and the bytes.
 
-use std::sync::Arc;
-
 use bytes::{Buf, BufMut, Bytes};
 use dunlin_proto::{CellId, Epoch, Version};
 
@@ -116,7 +114,7 @@ impl Record {
 fn take_change(input: &mut Bytes) -> Option<(PageNumber, Change)> {
     let (number, count) = (input.try_get_u32().ok()?, input.try_get_u16().ok()?);
     if count == 0 {
-        let page = Arc::new(*input.first_chunk()?);
+        let page = Page::copy_of(input.first_chunk()?);
         input.advance(PAGE_BYTES);
         return Some((number, Change::Whole(page)));
     }
@@ -132,7 +130,7 @@ impl Change {
         match self {
             Self::Whole(whole) => *page = whole.clone(),
             Self::Runs(runs) => {
-                let page = Arc::make_mut(page);
+                let page = page.make_mut();
                 for (offset, bytes) in runs {
                     page[*offset..offset + bytes.len()].copy_from_slice(bytes);
                 }

@@ -121,7 +121,7 @@ proptest! {
     #[test]
     fn a_record_rebuilds_its_page(changes in prop::collection::vec((0..PAGE_BYTES, any::<u8>()), 0..900)) {
         let (mut before, mut after) = (page(9), page(9));
-        changes.iter().for_each(|&(at, byte)| Arc::make_mut(&mut after)[at] = byte);
+        changes.iter().for_each(|&(at, byte)| after.make_mut()[at] = byte);
         let mut builder = RecordBuilder::new(CellId(1), Epoch(1), Version(1), 1);
         builder.add(0, Some(&before), &after);
         let record = Record::decode(builder.finish().bytes).unwrap();

@@ -96,7 +96,7 @@ fn page(mark: u8) -> Page {
     for at in [0, usize::from(mark) * 16, PAGE_BYTES - 1] {
         page[at] = mark;
     }
-    Arc::new(page)
+    Page::copy_of(&page)
 }
 
 /// Commits without waiting for the log.
