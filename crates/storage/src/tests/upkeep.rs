@@ -213,3 +213,19 @@ async fn a_flood_of_requests_is_bounded_and_does_not_hold_up_the_log() {
     set(&pages, 1).await.unwrap();
     assert_eq!(store.requests() - before, 96 + 1);
 }
+
+#[tokio::test]
+async fn commits_that_are_ready_together_share_a_sync_on_a_volume() {
+    let world = World::new(Medium::Volume).await;
+    let (pages, mut commits) = (world.open(1).await, tokio::task::JoinSet::new());
+    for mark in 1..=8 {
+        let pages = pages.clone();
+        commits.spawn(async move {
+            // A statement, which is long enough for a whole sync.
+            std::thread::sleep(Duration::from_millis(5));
+            set(&pages, mark).await
+        });
+    }
+    assert!(commits.join_all().await.iter().all(Result::is_ok));
+    assert_eq!(pages.node.log_batches(), 1);
+}
