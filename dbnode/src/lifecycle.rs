@@ -4,11 +4,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use dunlin_catalog::{Catalog, NodeRecord, State, View};
-use dunlin_proto::crash_point;
 use dunlin_proto::transport::{self, Incoming, MAX_MESSAGE_BYTES};
 use dunlin_proto::v1::moves_server::MovesServer;
 use dunlin_proto::v1::names_server::NamesServer;
-use dunlin_proto::v1::sessions_server::SessionsServer;
+use dunlin_proto::{crash_point, link};
 use futures::StreamExt;
 use futures::future::BoxFuture;
 use tokio::time::timeout;
@@ -120,9 +119,9 @@ async fn serve(node: &Arc<Node>, incoming: Incoming) -> String {
     node.spawn(ownership::follow(node.clone()));
     node.spawn(housekeeping::tend_awake_cells(node.clone()));
     node.spawn(crate::sweep::sweep_logs(node.clone()));
-    let service = Service(node.clone());
+    let (service, host) = (Service(node.clone()), node.clone());
+    let incoming = link::divert(incoming, move |stream| host.spawn(crate::link::serve(host.clone(), stream)));
     let server = transport::server()
-        .add_service(SessionsServer::new(service.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES))
         .add_service(MovesServer::new(service.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES))
         .add_service(NamesServer::new(service));
     format!("the gRPC server ended: {:?}", server.serve_with_incoming(incoming).await)

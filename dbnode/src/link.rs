@@ -1,22 +1,19 @@
-//! The stream from one gateway, and the attaching of its sessions to cells.
+//! The connection from one gateway, and the attaching of its sessions to cells.
 
 use std::collections::HashMap;
 use std::sync::{Arc, OnceLock};
 
 use dunlin_engine::Session;
+use dunlin_proto::transport::Io;
 use dunlin_proto::v1::reply::End;
-use dunlin_proto::v1::sessions_server::Sessions;
-use dunlin_proto::v1::{Attach, Empty, Failure, Replies, Reply, Request, Requests, Run, request};
-use dunlin_proto::{CellName, sqlstate, transport};
-use futures::StreamExt;
-use futures::stream::BoxStream;
+use dunlin_proto::v1::{Attach, Empty, Failure, Reply, Request, Run, request};
+use dunlin_proto::{CellName, sqlstate};
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, timeout};
-use tonic::{Status, Streaming};
 
 use crate::cell::{Cell, Phase, VIEW_PATIENCE};
-use crate::node::{Node, Service};
+use crate::node::Node;
 use crate::ownership;
 use crate::session::{Attachment, Hosted};
 
@@ -33,28 +30,13 @@ struct Link {
     sessions: Mutex<HashMap<u64, Slot>>,
 }
 
-#[tonic::async_trait]
-impl Sessions for Service {
-    type LinkStream = BoxStream<'static, Result<Replies, Status>>;
-
-    async fn link(
-        &self,
-        request: tonic::Request<Streaming<Requests>>,
-    ) -> Result<tonic::Response<Self::LinkStream>, Status> {
-        let (replies, queue) = mpsc::channel(QUEUED_REPLIES);
-        let link = Arc::new(Link { node: self.0.clone(), replies, sessions: Mutex::default() });
-        let mut inbound = request.into_inner();
-        self.0.spawn(async move {
-            while let Ok(Some(batch)) = inbound.message().await {
-                batch.requests.into_iter().for_each(|request| link.dispatch(request));
-            }
-            let ids: Vec<u64> = link.sessions.lock().keys().copied().collect();
-            ids.into_iter().for_each(|id| link.close(id));
-        });
-        let outbound =
-            transport::batches(queue).map(|replies| Ok(Replies { replies })).take_until(self.0.ended());
-        Ok(tonic::Response::new(outbound.boxed()))
-    }
+pub(crate) async fn serve(node: Arc<Node>, stream: Box<dyn Io>) {
+    let (replies, queue) = mpsc::channel(QUEUED_REPLIES);
+    let link = Arc::new(Link { node, replies, sessions: Mutex::default() });
+    let ending = dunlin_proto::link::converse(stream, queue, |request| link.dispatch(request)).await;
+    tracing::debug!(?ending, "a link has ended");
+    let ids: Vec<u64> = link.sessions.lock().keys().copied().collect();
+    ids.into_iter().for_each(|id| link.close(id));
 }
 
 impl Link {

@@ -1,4 +1,4 @@
-//! One stream to each node, shared by all the sessions that are there.
+//! One connection to each node, shared by all the sessions that are there.
 
 use std::collections::HashMap;
 use std::sync::{Arc, Weak};
@@ -7,14 +7,11 @@ use std::time::Duration;
 use anyhow::Context;
 use dunlin_catalog::View;
 use dunlin_proto::Incarnation;
-use dunlin_proto::transport::{self, MAX_MESSAGE_BYTES, Network};
+use dunlin_proto::transport::Network;
 use dunlin_proto::v1::reply::End;
-use dunlin_proto::v1::sessions_client::SessionsClient;
-use dunlin_proto::v1::{Empty, Replies, Reply, Request, Requests, Run, request};
-use futures::StreamExt;
+use dunlin_proto::v1::{Empty, Reply, Request, Run, request};
 use parking_lot::Mutex;
 use tokio::sync::{OnceCell, mpsc, oneshot};
-use tonic::Streaming;
 
 use crate::session::Shared;
 
@@ -32,7 +29,7 @@ pub(crate) struct Links {
 
 pub(crate) struct Link {
     requests: mpsc::Sender<Request>,
-    /// `None` once the stream has ended.
+    /// `None` once the connection has ended.
     sessions: Mutex<Option<HashMap<u64, Member>>>,
 }
 
@@ -96,17 +93,16 @@ impl Link {
         node: Incarnation,
         address: &str,
     ) -> anyhow::Result<Arc<Self>> {
-        let mut client =
-            SessionsClient::new(network.connect(address).await?).max_decoding_message_size(MAX_MESSAGE_BYTES);
+        let stream = network.link(address).await?;
         let (requests, queue) = mpsc::channel(QUEUED_REQUESTS);
-        let replies =
-            client.link(transport::batches(queue).map(|requests| Requests { requests })).await?.into_inner();
         let link = Arc::new(Self { requests, sessions: Mutex::new(Some(HashMap::new())) });
         let reader = link.clone();
         tokio::spawn(async move {
+            let conversation = dunlin_proto::link::converse(stream, queue, |reply| reader.deliver(reply));
             // A frozen node closes nothing, but its lease runs out.
             tokio::select! {
-                () = reader.deliver(replies) => {}
+                biased;
+                ending = conversation => tracing::debug!(%node, ?ending, "a link has ended"),
                 () = view.node_gone(node) => {}
             }
             let members = reader.sessions.lock().take().unwrap_or_default();
@@ -118,25 +114,18 @@ impl Link {
         Ok(link)
     }
 
-    async fn deliver(self: &Arc<Self>, mut replies: Streaming<Replies>) {
-        while let Ok(Some(batch)) = replies.message().await {
-            let mut sessions = self.sessions.lock();
-            for reply in batch.replies {
-                let Some(member) = sessions.as_mut().and_then(|sessions| sessions.get_mut(&reply.session))
-                else {
-                    continue;
-                };
-                if !reply.notice {
-                    if let Some(waiting) = member.waiting.take() {
-                        // Nobody listens if the client has been cut off meanwhile.
-                        let _ = waiting.send(reply);
-                    }
-                } else if let (Some(session), Some(End::Moved(redirect))) =
-                    (member.session.upgrade(), reply.end)
-                {
-                    session.follow(self, Some(redirect));
-                }
+    fn deliver(self: &Arc<Self>, reply: Reply) {
+        let mut sessions = self.sessions.lock();
+        let Some(member) = sessions.as_mut().and_then(|sessions| sessions.get_mut(&reply.session)) else {
+            return;
+        };
+        if !reply.notice {
+            if let Some(waiting) = member.waiting.take() {
+                // Nobody listens if the client has been cut off meanwhile.
+                let _ = waiting.send(reply);
             }
+        } else if let (Some(session), Some(End::Moved(redirect))) = (member.session.upgrade(), reply.end) {
+            session.follow(self, Some(redirect));
         }
     }
 
@@ -148,18 +137,10 @@ impl Link {
         let (waiting, reply) = oneshot::channel();
         let member = Member { session: Arc::downgrade(session), waiting: Some(waiting) };
         self.sessions.lock().as_mut().ok_or(LinkDown::BeforeSending)?.insert(id, member);
-        let send = async {
-            let request = Request { session: id, kind: Some(request::Kind::Run(run)) };
-            if self.requests.send(request).await.is_ok() {
-                std::future::pending().await
-            }
-        };
-        // The queue of a frozen node stays full, so the end of the link has to end that wait too.
-        tokio::select! {
-            biased;
-            () = send => Err(LinkDown::BeforeSending),
-            reply = reply => reply.map_err(|_| LinkDown::InDoubt),
-        }
+        // The end of the link closes its queue, which ends this wait if a frozen node has let that fill up.
+        let request = Request { session: id, kind: Some(request::Kind::Run(run)) };
+        self.requests.send(request).await.map_err(|_| LinkDown::BeforeSending)?;
+        reply.await.map_err(|_| LinkDown::InDoubt)
     }
 
     /// Has the node forget the session, or keep it for the next gateway. Anything sent for it later arrives

@@ -1,8 +1,9 @@
-//! Identifiers, and the gRPC contracts between Dunlin's processes. Also the few hooks by which tests
+//! Identifiers, and the contracts between Dunlin's processes. Also the few hooks by which tests
 //! reach into those processes. Holds no policy.
 
 pub mod crash_point;
 mod ids;
+pub mod link;
 pub mod safeguard;
 pub mod sqlstate;
 pub mod threads;

@@ -4,25 +4,22 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::TryFutureExt;
 use futures::future::BoxFuture;
 use futures::stream::BoxStream;
-use futures::{Stream, TryFutureExt};
 use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
-use tokio::sync::mpsc;
 use tonic::transport::server::Connected;
 use tonic::transport::{Channel, Endpoint, Server};
 
 /// The largest SQL statement, argument list or row.
 pub const MAX_VALUE_BYTES: usize = 64 << 20;
-/// The largest gRPC message: a full batch, and one item of the largest size that overflows it.
+/// The largest message: a full batch, and one item of the largest size that overflows it.
 pub const MAX_MESSAGE_BYTES: usize = 4 * MAX_VALUE_BYTES;
 /// Senders stop adding to a message once it has this many bytes.
 pub const BATCH_BYTES: usize = 256 << 10;
 
-/// A batch waits for no more than this many items. With more, the two ends would take turns and not work side by side.
-const GATHERED_ITEMS: usize = 4;
 const WINDOW_BYTES: u32 = 4 << 20;
 /// Each frame is a system call, so a parcel of pages should be one.
 const FRAME_BYTES: u32 = 256 << 10;
@@ -66,7 +63,13 @@ impl Network {
         Self(Arc::new(move |address| Box::pin(dial(address))))
     }
 
-    /// Connects to a node at `host:port`.
+    /// Opens a [link](crate::link) to a node at `host:port`. The caller bounds the wait.
+    pub async fn link(&self, address: &str) -> io::Result<Box<dyn Io>> {
+        let mut stream = self.0(address.to_owned()).await?;
+        crate::link::greet(&mut stream).await.map(|()| stream)
+    }
+
+    /// Connects to the gRPC services of a node at `host:port`.
     pub async fn connect(&self, address: &str) -> Result<Channel, tonic::transport::Error> {
         let (dial, target) = (self.0.clone(), address.to_owned());
         Endpoint::from_shared(format!("http://{address}"))?
@@ -88,26 +91,4 @@ pub fn server() -> Server {
         .max_frame_size(FRAME_BYTES)
         .http2_keepalive_interval(Some(PING_INTERVAL))
         .http2_keepalive_timeout(Some(PING_TIMEOUT))
-}
-
-/// Everything that is queued when the connection can take more goes out as one message.
-pub fn batches<T: prost::Message>(queue: mpsc::Receiver<T>) -> impl Stream<Item = Vec<T>> {
-    futures::stream::unfold(queue, |mut queue| async move {
-        let first = queue.recv().await?;
-        let mut bytes = first.encoded_len();
-        let mut batch = vec![first];
-        while bytes < BATCH_BYTES {
-            // Tokio runs this task straight after the one that woke it, so the others that are ready get a turn first.
-            let next = tokio::select! {
-                biased;
-                next = queue.recv() => next,
-                () = std::future::ready(()), if batch.len() >= GATHERED_ITEMS => None,
-                () = tokio::task::yield_now() => None,
-            };
-            let Some(next) = next else { break };
-            bytes += next.encoded_len();
-            batch.push(next);
-        }
-        Some((batch, queue))
-    })
 }
