@@ -2,14 +2,15 @@
 //!
 //! Every statement crosses it, so it is not gRPC, whose framing and tasks cost more than a short statement does. It
 //! shares a node's port with gRPC, and is told apart by its greeting, which the node sends back. After that each
-//! frame is a big-endian length of four bytes and one message of `sessions.proto`. An empty frame is a heartbeat.
+//! frame is a big-endian length of four bytes and one message of `sessions.proto`. None of those is empty, and an empty frame is a
+//! heartbeat.
 
 use std::io::{self, ErrorKind};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use bytes::{BufMut, BytesMut};
+use bytes::{Buf, BufMut, BytesMut};
 use futures::StreamExt;
 use prost::Message;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, ReadHalf, WriteHalf};
@@ -49,9 +50,10 @@ pub fn divert(incoming: Incoming, serve: impl Fn(Box<dyn Io>) + Send + 'static) 
             }
             Ok((first, stream)) => {
                 let (input, output) = tokio::io::split(stream);
-                Some(
-                    Ok(Box::new(tokio::io::join(io::Cursor::new(first).chain(input), output)) as Box<dyn Io>),
-                )
+                Some(Ok(
+                    Box::new(tokio::io::join(AsyncReadExt::chain(io::Cursor::new(first), input), output))
+                        as Box<dyn Io>,
+                ))
             }
             // Such as a probe of the port.
             Err(_) => None,
@@ -120,7 +122,7 @@ async fn read<In: Message + Default>(
             has_heard.store(true, Relaxed);
             continue;
         }
-        bytes::Buf::advance(&mut buffer, LENGTH_BYTES);
+        buffer.advance(LENGTH_BYTES);
         if length > BATCH_BYTES {
             // The message takes the buffer, which is freed with it.
             let rest = BytesMut::from(&buffer.split_off(length)[..]);
@@ -128,7 +130,7 @@ async fn read<In: Message + Default>(
         } else if length > 0 {
             // Its fields are copied, so that none of them keeps the buffer alive.
             receive(In::decode(&buffer[..length])?);
-            bytes::Buf::advance(&mut buffer, length);
+            buffer.advance(length);
         }
     }
 }
@@ -163,4 +165,72 @@ async fn write<Out: Message>(
 fn put(buffer: &mut Vec<u8>, message: &impl Message) -> io::Result<()> {
     buffer.put_u32(u32::try_from(message.encoded_len()).map_err(io::Error::other)?);
     Ok(message.encode(buffer)?)
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::io::duplex;
+
+    use super::*;
+    use crate::v1::Upload;
+
+    fn pipe() -> [Box<dyn Io>; 2] {
+        let (near, far) = duplex(1000);
+        [Box::new(near), Box::new(far)]
+    }
+
+    /// Says nothing but heartbeats.
+    async fn listen(stream: Box<dyn Io>, receive: impl FnMut(Upload)) -> io::Error {
+        let (_open, queue) = mpsc::channel::<Upload>(1);
+        converse(stream, queue, receive).await.unwrap_err()
+    }
+
+    #[tokio::test]
+    async fn messages_of_every_size_arrive_whole_and_in_order() {
+        let sizes = [0, 1, 999, BATCH_BYTES - 20, 3, BATCH_BYTES, 3 * BATCH_BYTES, 7];
+        let sent = sizes.map(|size| Upload { offset: size as u64, bytes: vec![size as u8; size].into() });
+        let ([near, far], (sender, queue), mut received) = (pipe(), mpsc::channel(sent.len()), Vec::new());
+        sent.iter().for_each(|message| sender.try_send(message.clone()).unwrap());
+        drop(sender);
+        let (sending, _) = tokio::join!(
+            converse(near, queue, |_: Upload| {}),
+            listen(far, |message| received.push(message))
+        );
+        sending.unwrap();
+        assert!(received == sent[1..], "an empty message is a heartbeat");
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn an_idle_link_lasts_and_a_silent_one_ends() {
+        let [near, far] = pipe();
+        let both = futures::future::select(Box::pin(listen(near, drop)), Box::pin(listen(far, drop)));
+        assert!(timeout(Duration::from_secs(3600), both).await.is_err());
+
+        let ([near, _frozen], began) = (pipe(), Instant::now());
+        assert_eq!(listen(near, drop).await.kind(), ErrorKind::TimedOut);
+        assert_eq!(began.elapsed(), Duration::from_secs(10));
+    }
+
+    #[tokio::test]
+    async fn a_frame_that_is_too_long_or_garbled_ends_the_link() {
+        for frame in [&[0xff; 4][..], &[0, 0, 0, 2, 0xff, 0xff]] {
+            let [near, mut far] = pipe();
+            far.write_all(frame).await.unwrap();
+            assert_eq!(listen(near, drop).await.kind(), ErrorKind::InvalidData);
+        }
+    }
+
+    #[tokio::test]
+    async fn links_are_told_from_grpc_and_a_mute_connection_holds_up_neither() {
+        let ([_mute, first], [mut gateway, second], [mut grpc, third]) = (pipe(), pipe(), pipe());
+        let (links, mut served) = mpsc::channel(3);
+        let incoming = futures::stream::iter([first, second, third]).map(Ok).boxed();
+        let mut others = divert(incoming, move |link| links.try_send(link).ok().unwrap());
+        grpc.write_all(b"PRI * HTTP/2.0").await.unwrap();
+        let (greeted, other) = tokio::join!(biased; greet(&mut gateway), others.next());
+        let mut preface = [0; 14];
+        other.unwrap().unwrap().read_exact(&mut preface).await.unwrap();
+        assert_eq!(&preface, b"PRI * HTTP/2.0");
+        assert!(greeted.is_ok() && served.try_recv().is_ok() && served.try_recv().is_err());
+    }
 }
