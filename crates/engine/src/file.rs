@@ -54,7 +54,10 @@ pub(crate) enum Cause {
 }
 
 /// Splits a range of bytes at page boundaries: the page, the offset in it, and the part of the range.
-fn pieces(offset: u64, length: usize) -> impl Iterator<Item = (PageNumber, usize, std::ops::Range<usize>)> {
+pub(crate) fn pieces(
+    offset: u64,
+    length: usize,
+) -> impl Iterator<Item = (PageNumber, usize, std::ops::Range<usize>)> {
     let mut done = 0;
     std::iter::from_fn(move || {
         let position = offset + done as u64;

@@ -18,6 +18,7 @@ mod memory;
 mod optimism;
 mod policy;
 mod session;
+mod spool;
 #[cfg(test)]
 mod tests;
 

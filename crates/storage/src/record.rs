@@ -74,7 +74,7 @@ impl RecordBuilder {
 fn put_runs(out: &mut Vec<u8>, before: &[u8; PAGE_BYTES], after: &[u8; PAGE_BYTES]) -> u16 {
     let (old, new) = (before.as_chunks::<WORD_BYTES>().0, after.as_chunks::<WORD_BYTES>().0);
     let (mut word, mut runs) = (0, 0);
-    while let Some(same) = old[word..].iter().zip(&new[word..]).position(|(old, new)| old != new) {
+    while let Some(same) = first_difference(&old[word..], &new[word..]) {
         let start = word + same;
         word = start + old[start..].iter().zip(&new[start..]).take_while(|(old, new)| old != new).count();
         out.put_u16((start * WORD_BYTES) as u16);
@@ -83,6 +83,14 @@ fn put_runs(out: &mut Vec<u8>, before: &[u8; PAGE_BYTES], after: &[u8; PAGE_BYTE
         runs += 1;
     }
     runs
+}
+
+/// Most of a page stays the same, and is passed over many words at a time.
+fn first_difference(old: &[[u8; WORD_BYTES]], new: &[[u8; WORD_BYTES]]) -> Option<usize> {
+    const STRIDE: usize = 32;
+    let strides = old.as_chunks::<STRIDE>().0.iter().zip(new.as_chunks::<STRIDE>().0);
+    let skipped = STRIDE * strides.take_while(|(old, new)| old.as_flattened() == new.as_flattened()).count();
+    Some(skipped + old[skipped..].iter().zip(&new[skipped..]).position(|(old, new)| old != new)?)
 }
 
 impl Record {

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::cache::PageKey;
 use crate::error::Result;
-use crate::layer::{Layer, LayerMeta};
+use crate::layer::{Entry, Layer, LayerMeta};
 use crate::page::PageNumber;
 use crate::store::{CONCURRENCY, Store};
 
@@ -31,6 +31,14 @@ pub(crate) enum Location<'a> {
     In(&'a Arc<Layer>, usize),
     /// Unknown until this layer's index is loaded.
     Behind(&'a Layer),
+}
+
+/// A page is no further from either end of the index than its number is from that end's. So a layer with few gaps
+/// takes few steps, each of which would miss the processor's cache.
+fn place_of(number: PageNumber, meta: &LayerMeta, index: &[Entry]) -> Option<usize> {
+    let start = index.len().saturating_sub(meta.last_page.checked_sub(number)? as usize + 1);
+    let end = index.len().min(number.checked_sub(meta.first_page)? as usize + 1);
+    Some(start + index.get(start..end)?.binary_search_by_key(&number, |entry| entry.number).ok()?)
 }
 
 impl Run {
@@ -65,7 +73,7 @@ impl Runs {
             let candidate = run.layers.get(run.layers.partition_point(|layer| layer.meta.last_page < number));
             if let Some(layer) = candidate.filter(|layer| layer.meta.first_page <= number) {
                 let Some(index) = layer.loaded_index() else { return Location::Behind(layer) };
-                if let Ok(place) = index.binary_search_by_key(&number, |entry| entry.number) {
+                if let Some(place) = place_of(number, &layer.meta, index) {
                     return Location::In(layer, place);
                 }
             }

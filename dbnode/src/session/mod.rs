@@ -155,8 +155,8 @@ impl Hosted {
             pages.durable(version).await.ok()?;
         }
         // Without the lease another node may own the cell, and what was read here may be stale.
-        if Safeguard::Lease.is_on() {
-            node.lease.confirmed().await.ok()?;
+        if Safeguard::Lease.is_on() && !node.lease.is_certain() {
+            Box::pin(node.lease.confirmed()).await.ok()?;
         }
         self.idle.lock().0 = Instant::now();
         Some(reply)
@@ -198,7 +198,7 @@ impl Hosted {
             };
             // Waiting is done outside the gate, so that a queue of writers does not hold up a move.
             next = match pause {
-                Pause::NeedsTurn => self.wait_for_turn(pages).await,
+                Pause::NeedsTurn => Box::pin(self.wait_for_turn(pages)).await,
                 Pause::Preempted => Next::Run(None),
             };
         }
@@ -206,11 +206,16 @@ impl Hosted {
 
     /// A rollback only frees things, and so never waits. A transaction that has begun is never turned away.
     async fn admit(&self, op: &op::Kind) -> Result<Option<Slot<'_>>, Failure> {
-        let share = &self.meter.share;
-        let slot = share.try_slot();
+        let slot = self.meter.share.try_slot();
         if slot.is_some() || matches!(op, op::Kind::Rollback(_)) {
             return Ok(slot);
         }
+        // Waits are boxed, or each request's task would have room for them, and be copied with that.
+        Box::pin(self.wait_for_slot()).await
+    }
+
+    async fn wait_for_slot(&self) -> Result<Option<Slot<'_>>, Failure> {
+        let share = &self.meter.share;
         let has_begun = matches!(self.idle.lock().1, Holdings::Transaction | Holdings::Turn);
         tokio::select! {
             biased;
@@ -260,7 +265,7 @@ impl Hosted {
         *self.rest.lock() = Rest::None;
         // A move that succeeds wants no more lull and then interrupts, which cuts this short.
         if self.cell.wants_lull.load(Ordering::Relaxed) {
-            let _ = tokio::time::timeout_at(until, self.control.canceled()).await;
+            let _ = Box::pin(tokio::time::timeout_at(until, self.control.canceled())).await;
         }
     }
 

@@ -155,7 +155,7 @@ impl Prepared {
                 format!("bind message supplies {supplied} parameters, but the statement takes {taken}");
             return Err(Failure::new(sqlstate::PROTOCOL_VIOLATION, message));
         }
-        let (mut packed, told) = (Vec::new(), self.told_parameters.lock());
+        let (mut packed, told) = (Vec::with_capacity(16 * supplied), self.told_parameters.lock());
         for (place, (&given, value)) in self.parameter_types.iter().zip(values).enumerate() {
             let is_binary = is_binary(formats, place);
             let is_open = is_binary && types::of_oid(given) == SqlType::Unknown;

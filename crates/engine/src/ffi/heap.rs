@@ -14,7 +14,7 @@ use crate::control::Control;
 use crate::file::CellFile;
 use crate::memory::{Claim, STEP_BYTES, Shortage};
 
-/// Above what SQLite takes at once for its page cache.
+/// Above what SQLite takes at once for its own use.
 const LARGE_VALUE_BYTES: isize = 128 << 10;
 
 /// One connection's. Only the thread that has the connection's lock changes the counters.

@@ -1,27 +1,22 @@
-//! A file for SQLite's rollback journals: in memory while it is small, and on scratch disk beyond that. It
-//! never has to outlast a crash, since a transaction's pages are private until it commits.
+//! The glue between SQLite's rollback journals and [`Spool`].
 
 use std::ffi::{c_int, c_void};
-use std::io::{self, Read, Seek, SeekFrom, Write};
+use std::io;
 
 use rusqlite::ffi::{self, sqlite3_file, sqlite3_io_methods};
-use tempfile::SpooledTempFile;
 
-const MAX_BYTES_IN_MEMORY: usize = 1 << 20;
+use crate::spool::Spool;
 
 /// `base` is first, so a pointer to it is a pointer to this.
 #[repr(C)]
 pub(super) struct Handle {
     base: sqlite3_file,
-    file: Box<SpooledTempFile>,
+    file: Box<Spool>,
 }
 
 impl Handle {
     pub fn new() -> Self {
-        Self {
-            base: sqlite3_file { pMethods: &METHODS },
-            file: Box::new(SpooledTempFile::new(MAX_BYTES_IN_MEMORY)),
-        }
+        Self { base: sqlite3_file { pMethods: &METHODS }, file: Box::default() }
     }
 }
 
@@ -41,10 +36,7 @@ static METHODS: sqlite3_io_methods = sqlite3_io_methods {
 
 /// # Safety
 /// `handle` holds a [`Handle`] that has not been closed. SQLite calls [`METHODS`] with no other, one at a time.
-unsafe fn on_file(
-    handle: *mut sqlite3_file,
-    call: impl FnOnce(&mut SpooledTempFile) -> io::Result<()>,
-) -> c_int {
+unsafe fn on_file(handle: *mut sqlite3_file, call: impl FnOnce(&mut Spool) -> io::Result<()>) -> c_int {
     // SAFETY: as the caller promises.
     match call(unsafe { &mut (*handle.cast::<Handle>()).file }).map_err(|error| error.kind()) {
         Ok(()) => ffi::SQLITE_OK,
@@ -65,8 +57,7 @@ unsafe extern "C" fn read(handle: *mut sqlite3_file, out: *mut c_void, length: c
     unsafe {
         out.write_bytes(0, length as usize);
         on_file(handle, |file| {
-            file.seek(SeekFrom::Start(offset as u64))?;
-            file.read_exact(std::slice::from_raw_parts_mut(out.cast(), length as usize))
+            file.read(offset as u64, std::slice::from_raw_parts_mut(out.cast(), length as usize))
         })
     }
 }
@@ -80,20 +71,24 @@ unsafe extern "C" fn write(
     // SAFETY: SQLite passes our handle, and `length` bytes at `bytes`.
     unsafe {
         on_file(handle, |file| {
-            file.seek(SeekFrom::Start(offset as u64))?;
-            file.write_all(std::slice::from_raw_parts(bytes.cast(), length as usize))
+            file.write(offset as u64, std::slice::from_raw_parts(bytes.cast(), length as usize))
         })
     }
 }
 
 unsafe extern "C" fn truncate(handle: *mut sqlite3_file, size: i64) -> c_int {
     // SAFETY: SQLite passes our handle.
-    unsafe { on_file(handle, |file| file.set_len(size as u64)) }
+    unsafe { on_file(handle, |file| file.truncate(size as u64)) }
 }
 
 unsafe extern "C" fn file_size(handle: *mut sqlite3_file, size: *mut i64) -> c_int {
     // SAFETY: SQLite passes our handle, and a valid out-pointer.
-    unsafe { on_file(handle, |file| file.seek(SeekFrom::End(0)).map(|end| *size = end as i64)) }
+    unsafe {
+        on_file(handle, |file| {
+            *size = file.size_bytes() as i64;
+            Ok(())
+        })
+    }
 }
 
 extern "C" fn file_control(_: *mut sqlite3_file, _: c_int, _: *mut c_void) -> c_int {

@@ -3,10 +3,11 @@
 //! Steps are planned as if each will succeed, so that a whole pipeline can go to the node in one
 //! message. Each carries what is needed to put things right if it fails or is never reached.
 
+mod by_name;
 mod named;
 mod transaction;
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
 use std::sync::Arc;
 
 use dunlin_proto::sqlstate;
@@ -14,6 +15,7 @@ use dunlin_proto::transport::BATCH_BYTES;
 use dunlin_proto::v1::{self, Failure, op};
 use dunlin_sql::TAKE_TURN;
 
+use self::by_name::{ByName, is_same_name};
 use super::prepared::{Portal, Prepared, Progress};
 use super::statement::Kind;
 use super::step::{Answer, Command, Describe, Step, Transaction, sql};
@@ -31,8 +33,8 @@ pub(super) struct Planner {
     may_have_written: bool,
     /// A BEGIN that takes no turn is answered here, and goes to the node with the first statement behind it.
     unsent_begin: Option<&'static str>,
-    statements: HashMap<String, Arc<Prepared>>,
-    portals: HashMap<String, Arc<Portal>>,
+    statements: ByName<Arc<Prepared>>,
+    portals: ByName<Arc<Portal>>,
     statement_bytes: usize,
     last_cursor: u32,
     steps: Vec<Step>,
@@ -116,7 +118,9 @@ impl Planner {
             }
             Command::DescribePortal(name) => match (self.portal(&name)?, rest.front()) {
                 // Described by its first rows, so that expressions get their real types.
-                (portal, Some(&Command::Execute { portal: ref next, max_rows })) if *next == name => {
+                (portal, Some(&Command::Execute { portal: ref next, max_rows }))
+                    if is_same_name(next, &name) =>
+                {
                     rest.pop_front();
                     self.execute(portal, Describe::Asked, max_rows, rest)?;
                 }
@@ -139,7 +143,7 @@ impl Planner {
             Command::Sync => {
                 match self.transaction {
                     Transaction::Implicit => self.end_transaction(true, Answer::Nothing),
-                    Transaction::None if self.portals.values().any(|portal| portal.is_suspended()) => {
+                    Transaction::None if self.portals.iter().any(|(_, portal)| portal.is_suspended()) => {
                         self.end_transaction(false, Answer::Nothing);
                     }
                     Transaction::None => self.portals.clear(),

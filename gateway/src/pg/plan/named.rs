@@ -20,7 +20,7 @@ impl Planner {
         let name = parse.name.unwrap_or_default();
         let prepared = Prepared::parse(&parse.query, parse.type_oids, &self.database)?;
         self.check_usable(&prepared.kind)?;
-        if !name.is_empty() && self.statements.contains_key(&name) {
+        if !name.is_empty() && self.statements.get(&name).is_some() {
             return Err(Failure::new(
                 sqlstate::DUPLICATE_PREPARED_STATEMENT,
                 format!("prepared statement \"{name}\" already exists"),
@@ -46,7 +46,7 @@ impl Planner {
         let args = prepared.pack(&bind.parameter_format_codes, &bind.parameters)?;
         let name = bind.portal_name.unwrap_or_default();
         self.close_portal(&name);
-        let size = |(name, portal): (&String, &Arc<Portal>)| {
+        let size = |(name, portal): (&str, &Arc<Portal>)| {
             name.len() + portal.args.len() + size_of_val(&portal.formats[..]) + portal.prepared.bytes()
         };
         let kept: usize = self.portals.iter().map(size).sum();
@@ -67,7 +67,12 @@ impl Planner {
     pub(super) fn deallocate(&mut self, name: Option<&String>) -> Result<Vec<Undo>, Failure> {
         let names = match name {
             Some(name) => self.statement(name).map(|_| vec![name.clone()])?,
-            None => self.statements.keys().filter(|name| !name.is_empty()).cloned().collect(),
+            None => self
+                .statements
+                .iter()
+                .map(|(name, _)| name.to_owned())
+                .filter(|name| !name.is_empty())
+                .collect(),
         };
         Ok(names.into_iter().map(|name| self.replace_statement(name, None)).collect())
     }
