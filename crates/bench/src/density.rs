@@ -42,6 +42,7 @@ pub struct DensityReport {
 #[serde(rename_all = "camelCase")]
 struct Costs {
     create_millis: f64,
+    fill_millis: f64,
     awake_bytes: f64,
     disk_bytes: f64,
 }
@@ -50,8 +51,9 @@ struct Costs {
 #[serde(rename_all = "camelCase")]
 struct Stage {
     cells: usize,
-    /// These two are medians, one cell at a time.
+    /// These three are medians, one cell at a time.
     create_millis: f64,
+    fill_millis: f64,
     wake_millis: f64,
     /// With every cell asleep.
     node_bytes: f64,
@@ -75,29 +77,47 @@ async fn timed<T>(work: impl Future<Output = anyhow::Result<T>>) -> anyhow::Resu
     work.await.map(|result| (1000.0 * began.elapsed().as_secs_f64(), result))
 }
 
-async fn filled(uri: &str) -> anyhow::Result<Client> {
-    let client = connect(uri).await?;
-    client.batch_execute(FILL).await?;
-    value(&client, FIRST_ROW).await.map(|_| client)
+struct Tenant {
+    /// Until it was ready.
+    create_millis: f64,
+    /// From then on: to log in, make its table and read a row. A cell is written to the store only now.
+    fill_millis: f64,
+    client: Client,
+}
+
+impl Tenant {
+    /// `create` gives the URI.
+    async fn make(create: impl Future<Output = anyhow::Result<String>>) -> anyhow::Result<Self> {
+        let (create_millis, uri) = timed(create).await?;
+        let fill = async {
+            let client = connect(&uri).await?;
+            client.batch_execute(FILL).await?;
+            value(&client, FIRST_ROW).await.map(|_| client)
+        };
+        timed(fill).await.map(|(fill_millis, client)| Self { create_millis, fill_millis, client })
+    }
+
+    fn medians(all: &[Self]) -> (f64, f64) {
+        (median(all.iter().map(|one| one.create_millis)), median(all.iter().map(|one| one.fill_millis)))
+    }
 }
 
 async fn measure_postgres(samples: usize) -> anyhow::Result<Costs> {
     let dir = postgres::private_dir()?;
     let mut server = postgres::Server::start(&dir, &[]).await?;
-    let (mut millis, mut bytes, mut clients) = (Vec::new(), Vec::new(), Vec::new());
+    let (mut made, mut bytes) = (Vec::new(), Vec::new());
     for number in 0..samples.min(50) {
-        millis.push(
-            timed(async { Ok(server.client.batch_execute(&format!("CREATE DATABASE t{number}")).await?) })
-                .await?
-                .0,
-        );
-        let client = filled(&server.uri(&format!("t{number}"))).await?;
-        bytes.push(private_bytes(value(&client, "SELECT pg_backend_pid()").await?.parse()?)?);
-        clients.push(client);
+        let create = async {
+            server.client.batch_execute(&format!("CREATE DATABASE t{number}")).await?;
+            Ok(server.uri(&format!("t{number}")))
+        };
+        let tenant = made.push_mut(Tenant::make(create).await?);
+        bytes.push(private_bytes(value(&tenant.client, "SELECT pg_backend_pid()").await?.parse()?)?);
     }
     let disk_bytes = value(&server.client, "SELECT pg_database_size('t0')").await?.parse()?;
     server.stop().await?;
-    Ok(Costs { create_millis: median(millis), awake_bytes: median(bytes), disk_bytes })
+    let (create_millis, fill_millis) = Tenant::medians(&made);
+    Ok(Costs { create_millis, fill_millis, awake_bytes: median(bytes), disk_bytes })
 }
 
 /// A gateway, one node and etcd.
@@ -116,11 +136,10 @@ impl Subject {
         Ok(Self { admin: Box::new(Http::new(dev.admin())?), dev, _etcd: etcd })
     }
 
-    /// Returns how long the cell took to be ready.
-    async fn create(&self, number: usize) -> anyhow::Result<(f64, Client)> {
-        let (millis, cell) =
-            timed(self.admin.create_cell(&format!("tenant-{number}").parse()?, None)).await?;
-        Ok((millis, filled(&cell.uri.context("the cell has no URI")?).await?))
+    async fn create(&self, number: usize) -> anyhow::Result<Tenant> {
+        let name = format!("tenant-{number}").parse()?;
+        Tenant::make(async { self.admin.create_cell(&name, None).await?.uri.context("the cell has no URI") })
+            .await
     }
 
     /// Of the node, and of the gateway with the master.
@@ -168,14 +187,15 @@ impl Subject {
             * used.split_whitespace().filter_map(|word| word.parse::<f64>().ok()).sum::<f64>()
             / numbers.end as f64;
         let wakes: Vec<_> = futures::stream::iter(&sampled)
-            .then(|(_, client)| timed(value(client, FIRST_ROW)))
+            .then(|tenant| timed(value(&tenant.client, FIRST_ROW)))
             .try_collect()
             .await?;
-        let (create_millis, wake_millis) =
-            (median(sampled.iter().map(|made| made.0)), median(wakes.iter().map(|woken| woken.0)));
+        let ((create_millis, fill_millis), wake_millis) =
+            (Tenant::medians(&sampled), median(wakes.iter().map(|woken| woken.0)));
         Ok(Stage {
             cells: numbers.end,
             create_millis,
+            fill_millis,
             wake_millis,
             node_bytes,
             gateway_bytes,
@@ -210,7 +230,7 @@ async fn measure_round_trips() -> anyhow::Result<f64> {
         &proxy.url(),
     ])
     .await?;
-    let (_, client) = subject.create(0).await?;
+    let client = subject.create(0).await?.client;
     subject.until_asleep().await?;
     proxy.set_delay(STORE_DELAY);
     Ok((timed(value(&client, FIRST_ROW)).await?.0 / STORE_DELAY.as_millis() as f64).floor())
@@ -240,20 +260,23 @@ impl fmt::Display for DensityReport {
             |bytes: fn(&Stage) -> f64| (bytes(all) - bytes(few)) / (all.cells - few.cells) as f64 / 1000.0;
         writeln!(
             f,
-            "| | create | wake | on disk | awake, with a connection | node, all asleep |\n|---|--:|--:|--:|--:|--:|"
+            "| | create | first use | wake | on disk | awake, with a connection | node, all asleep |\n|---|--:|--:|--:|--:|--:|--:|"
         )?;
         writeln!(
             f,
-            "| PostgreSQL | {:.1} ms | | {:.0} kB | {:.0} kB | |",
+            "| PostgreSQL | {:.1} ms | {:.1} ms | | {:.0} kB | {:.0} kB | |",
             peer.create_millis,
+            peer.fill_millis,
             peer.disk_bytes / 1e3,
             peer.awake_bytes / 1e3
         )?;
-        for Stage { cells, create_millis, wake_millis, node_bytes, disk_bytes, .. } in &self.stages {
+        for Stage { cells, create_millis, fill_millis, wake_millis, node_bytes, disk_bytes, .. } in
+            &self.stages
+        {
             let (disk, awake, node) = (disk_bytes / 1e3, self.awake_bytes / 1e3, node_bytes / 1e6);
             writeln!(
                 f,
-                "| {cells} cells | {create_millis:.1} ms | {wake_millis:.1} ms | {disk:.0} kB | {awake:.0} kB | {node:.0} MB |"
+                "| {cells} cells | {create_millis:.1} ms | {fill_millis:.1} ms | {wake_millis:.1} ms | {disk:.0} kB | {awake:.0} kB | {node:.0} MB |"
             )?;
         }
         writeln!(

@@ -66,17 +66,38 @@ pub(super) async fn drive(
         };
         outputs.iter().map(figure).sum::<anyhow::Result<f64>>()
     };
-    let mut latencies = Vec::new();
-    for file in std::fs::read_dir(dir.path())?.flatten().filter(|file| file.file_name() != "script") {
-        // The third field is in microseconds from when the transaction was due.
-        let micros = |line: &str| line.split(' ').nth(2)?.parse::<f64>().ok();
-        latencies.extend(
-            std::fs::read_to_string(file.path())?.lines().filter_map(micros).map(|micros| micros / 1000.0),
-        );
-    }
+    let files = std::fs::read_dir(dir.path())?.flatten().filter(|file| file.file_name() != "script");
+    let logs = files.map(|file| std::fs::read_to_string(file.path())).collect::<Result<Vec<_>, _>>()?;
+    let latencies = latencies_while_all_run(&logs);
     let transactions = total("number of transactions actually processed: ")?;
     Ok(Measured {
         per_second: transactions / shape.length.as_secs_f64(),
         ..Measured::of(&latencies, shape.length)
     })
+}
+
+/// In milliseconds. A pgbench that is starting or ending takes tens of milliseconds of CPU, and with it the whole of
+/// the slowest hundredth of the others' transactions, so only those count that were due while all were at work.
+fn latencies_while_all_run(logs: &[String]) -> Vec<f64> {
+    // From the third field on: microseconds since it was due, the script, and its end in seconds and microseconds.
+    let span = |line: &str| {
+        let fields: Vec<i64> = line.split(' ').skip(2).map_while(|field| field.parse().ok()).collect();
+        let &[took, _, seconds, micros, ..] = &fields[..] else { return None };
+        Some((seconds * 1_000_000 + micros - took, seconds * 1_000_000 + micros))
+    };
+    let clients: Vec<Vec<_>> = logs.iter().map(|log| log.lines().filter_map(span).collect()).collect();
+    let from = clients.iter().filter_map(|spans| Some(spans.first()?.1)).max();
+    let until = clients.iter().filter_map(|spans| Some(spans.last()?.0)).min();
+    let counted = clients.iter().flatten().filter(|(due, _)| (from..=until).contains(&Some(*due)));
+    counted.map(|(due, ended)| (ended - due) as f64 / 1000.0).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_latency_counts_if_it_was_due_while_every_client_ran() {
+        let early = "0 1 9000 0 10 0 5\n0 2 1000 0 12 0 5\n0 3 2000 0 14 0 5\n";
+        let late = "0 1 8000 0 11 0 5\n0 2 4000000 0 17 0 5\n0 3 7000 0 18 0 5\n";
+        assert_eq!(super::latencies_while_all_run(&[early.into(), late.into()]), [1.0, 2.0, 4000.0]);
+    }
 }

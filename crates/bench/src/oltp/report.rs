@@ -57,6 +57,7 @@ pub(super) struct SmallCache {
 #[serde(rename_all = "camelCase")]
 pub(super) struct Interval {
     pub per_second: f64,
+    pub hit_share: f64,
     pub memory_bytes: f64,
     pub open_files: usize,
     pub store_bytes: f64,
@@ -125,12 +126,14 @@ impl fmt::Display for ThroughputReport {
             }
             write!(f, "\nIts node's memory peaked at {:.0} MB.", small.peak_bytes / 1e6)?;
         }
-        for (place, Interval { per_second, memory_bytes, open_files, store_bytes }) in (1..).zip(&self.steady)
+        for (place, Interval { per_second, hit_share, memory_bytes, open_files, store_bytes }) in
+            (1..).zip(&self.steady)
         {
             let [memory, store] = [memory_bytes, store_bytes].map(|bytes| bytes / 1e6);
             write!(
                 f,
-                "\nSteady, {place}: {per_second:.0} a second, {memory:.0} MB of memory, {open_files} files, {store:.0} MB stored."
+                "\nSteady, {place}: {per_second:.0} a second, {:.1}% hits, {memory:.0} MB of memory, {open_files} files, {store:.0} MB stored.",
+                100.0 * hit_share
             )?;
         }
         write_stolen(f, self.stolen_share)?;

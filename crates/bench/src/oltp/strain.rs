@@ -34,6 +34,18 @@ async fn rate(tenants: &Tenants, shape: Shape) -> anyhow::Result<f64> {
     Ok(driver::drive(tenants, System::Dunlin, shape).await?.per_second)
 }
 
+/// With the share of page reads that the cache served.
+async fn rate_and_hits(host: &Host, tenants: &Tenants, shape: Shape) -> anyhow::Result<[f64; 2]> {
+    let counters = async || {
+        anyhow::Ok([
+            total(host, "dunlin_cell_page_reads_total").await?,
+            total(host, "dunlin_cell_page_misses_total").await?,
+        ])
+    };
+    let (before, per_second, after) = (counters().await?, rate(tenants, shape).await?, counters().await?);
+    Ok([per_second, 1.0 - (after[1] - before[1]) / (after[0] - before[0])])
+}
+
 /// Transactions a second, with a client for each tenant.
 pub(super) async fn many_tenants(options: &ThroughputOptions) -> anyhow::Result<[f64; 2]> {
     eprintln!("many tenants");
@@ -85,19 +97,11 @@ pub(super) async fn small_cache(options: &ThroughputOptions) -> anyhow::Result<S
     let host = Host::dunlin(&["--nodes=1", &format!("--memory-bytes={SMALL_MEMORY_BYTES}")]).await?;
     let scale = options.scale * 10.0 * (SMALL_MEMORY_BYTES / 4.0) / BYTES_PER_YCSB_SCALE / 16.0;
     let mut tenants = host.load("t", Workload::new(Kind::YcsbB, scale), 16).await?;
-    let counters = async || {
-        anyhow::Ok([
-            total(&host, "dunlin_cell_page_reads_total").await?,
-            total(&host, "dunlin_cell_page_misses_total").await?,
-        ])
-    };
     let mut rates_and_hits = Vec::new();
     for distribution in [Distribution::Uniform, Distribution::Zipfian] {
         tenants.workload.distribution = distribution;
         rate(&tenants, options.shape(16)).await?;
-        let (before, per_second, after) =
-            (counters().await?, rate(&tenants, options.shape(16)).await?, counters().await?);
-        rates_and_hits.push([per_second, 1.0 - (after[1] - before[1]) / (after[0] - before[0])]);
+        rates_and_hits.push(rate_and_hits(&host, &tenants, options.shape(16)).await?);
     }
     tenants.check().await?;
     let peak_bytes = footprint::peak_bytes(host.dev()?.node_pid(NODE).await?)?;
@@ -116,8 +120,11 @@ pub(super) async fn steady(options: &ThroughputOptions) -> anyhow::Result<Vec<In
     let tenants = host.load("t", Workload::new(Kind::YcsbA, options.scale), 16).await?;
     let (shape, node, mut intervals) = (options.shape(16), host.dev()?.node_pid(NODE).await?, Vec::new());
     for _ in 0..INTERVALS {
+        let tenth = Shape { length: shape.length * 75 / INTERVALS, ..shape };
+        let [per_second, hit_share] = rate_and_hits(&host, &tenants, tenth).await?;
         intervals.push(Interval {
-            per_second: rate(&tenants, Shape { length: shape.length * 75 / INTERVALS, ..shape }).await?,
+            per_second,
+            hit_share,
             memory_bytes: footprint::private_bytes(node)?,
             open_files: footprint::open_files(node)?,
             store_bytes: footprint::folder_bytes(&host.dev()?.dir().join("store")),
