@@ -8,7 +8,7 @@ use std::time::Duration;
 use dunlin_catalog::{CellRecord, Limits, Stored};
 use dunlin_proto::v1::Redirect;
 use dunlin_proto::{CellId, CellName, Epoch, MoveId};
-use dunlin_storage::{Bookmark, CellPages, Error, Predecessors};
+use dunlin_storage::{CellPages, Error, Predecessors};
 use parking_lot::Mutex;
 use tokio::sync::RwLock;
 use tokio::time::Instant;
@@ -44,8 +44,7 @@ pub(crate) struct Cell {
     pub is_optimistic: AtomicBool,
     /// `None` while the cell sleeps.
     awake: Mutex<Option<(Arc<CellPages>, Arc<Share>)>>,
-    /// Held while it wakes.
-    bookmark: tokio::sync::Mutex<Option<Bookmark>>,
+    waking: tokio::sync::Mutex<()>,
     /// Held while doing what the catalog asks. It has the last move that was driven.
     pub duties: tokio::sync::Mutex<Option<MoveId>>,
     pub duties_queued: AtomicBool,
@@ -77,7 +76,7 @@ impl Cell {
             limits: Mutex::new(record.limits),
             is_optimistic: record.is_optimistic.into(),
             awake: Mutex::default(),
-            bookmark: tokio::sync::Mutex::default(),
+            waking: tokio::sync::Mutex::default(),
             duties: tokio::sync::Mutex::default(),
             duties_queued: AtomicBool::new(false),
             wants_lull: AtomicBool::new(false),
@@ -115,7 +114,7 @@ impl Cell {
 
     /// Opens the cell if it sleeps. The caller holds the gate.
     pub async fn wake(self: &Arc<Self>, node: &Node) -> Result<Arc<CellPages>, Error> {
-        let mut bookmark = self.bookmark.lock().await;
+        let _alone = self.waking.lock().await;
         if let Some(pages) = self.pages() {
             return Ok(pages);
         }
@@ -130,7 +129,9 @@ impl Cell {
         let behind = |_| Error::Unavailable("this node's view of the catalog is behind".into());
         let before = tokio::time::timeout(VIEW_PATIENCE, predecessors).await.map_err(behind)?;
         node.lease.confirmed().await.map_err(|error| Error::Unavailable(error.to_string()))?;
-        let pages = node.storage.open_at(self.id, self.epoch, &before, bookmark.take()).await?;
+        crate::blank::write(node, self).await?;
+        let bookmark = node.live.bookmarks.lock().remove(&self.name);
+        let pages = node.storage.open_at(self.id, self.epoch, &before, bookmark).await?;
         self.set_awake(node, pages.clone(), node.commons.share(Limits::default()));
         Ok(pages)
     }
@@ -147,7 +148,7 @@ impl Cell {
     }
 
     /// Closes the pages unless a session has come. The cell goes on being served.
-    pub async fn sleep(&self) -> Result<(), Error> {
+    pub async fn sleep(&self, node: &Node) -> Result<(), Error> {
         let (Ok(_no_duty), Ok(_at_rest)) = (self.duties.try_lock(), self.gate.try_write()) else {
             return Ok(());
         };
@@ -159,7 +160,7 @@ impl Cell {
         };
         pages.close().await?;
         pages.evict();
-        *self.bookmark.lock().await = pages.bookmark();
+        node.live.bookmarks.lock().extend(pages.bookmark().map(|bookmark| (self.name.clone(), bookmark)));
         self.sessions.lock().shrink_to_fit();
         Ok(())
     }

@@ -34,6 +34,7 @@ pub(crate) async fn tend_awake_cells(node: Arc<Node>) {
             if used > SATURATED_SHARE * cores {
                 *node.live.saturated_at.lock() = Some(Instant::now());
             }
+            ownership::forget_sleepers(&node);
         }
         for cell in node.awake_cells() {
             cell.sessions().iter().for_each(|session| session.tend(node.config.tuning.sleep_after));
@@ -80,7 +81,7 @@ async fn keep_up(node: Arc<Node>, cell: Arc<Cell>, should_sleep: bool, slots: Ar
         result = pages.checkpoint().await;
     }
     if should_sleep && result.is_ok() {
-        result = cell.sleep().await;
+        result = cell.sleep(&node).await;
     }
     drop(slot);
     if let Some(micros) = pages.and_then(|pages| pages.restorable_from_micros()) {

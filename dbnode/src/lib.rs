@@ -3,6 +3,7 @@
 //! It holds a lease, serves the cells that the catalog gives it, and is either end of their moves. It
 //! keeps no durable state of its own. It knows nothing of Kubernetes or of client protocols.
 
+mod blank;
 mod cell;
 mod health;
 mod housekeeping;

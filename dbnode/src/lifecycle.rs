@@ -124,7 +124,8 @@ async fn serve(node: &Arc<Node>, incoming: Incoming) -> String {
     let server = transport::server()
         .add_service(MovesServer::new(service.clone()).max_decoding_message_size(MAX_MESSAGE_BYTES))
         .add_service(NamesServer::new(service));
-    format!("the gRPC server ended: {:?}", server.serve_with_incoming(incoming).await)
+    // With a signal its connections close when this is dropped. Otherwise an idle one would keep the node in memory.
+    format!("the gRPC server ended: {:?}", server.serve_with_incoming_shutdown(incoming, node.ended()).await)
 }
 
 /// Has the master move the cells away, and closes those that stay.
@@ -158,7 +159,9 @@ async fn leave(node: &Arc<Node>) {
         Err(_) => tracing::warn!("the drain has taken too long; the remaining cells will fail over"),
     }
     crash_point::reach("node-drained").await;
-    let close_all = futures::stream::iter(node.cells()).for_each_concurrent(CLOSES_IN_FLIGHT, |cell| async move {
+    // Sleeping cells too, so that no client wakes one from here on.
+    let cells: Vec<_> = node.cell_names().iter().filter_map(|name| ownership::host(node, name)).collect();
+    let close_all = futures::stream::iter(cells).for_each_concurrent(CLOSES_IN_FLIGHT, |cell| async move {
         if let Err(error) = cell.close().await {
             tracing::warn!(cell = %cell.name, %error, "no last checkpoint; the next owner will read the log");
         }

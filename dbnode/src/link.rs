@@ -179,7 +179,6 @@ impl Link {
             .view
             .until(|state| state.cells.get(&name).filter(|cell| cell.epoch.0 >= attach.epoch).map(drop));
         timeout(VIEW_PATIENCE, caught_up).await.ok()?;
-        ownership::reconcile(node, &name);
-        node.cell(&name).filter(is_wanted)
+        ownership::host(node, &name).filter(is_wanted)
     }
 }

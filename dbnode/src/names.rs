@@ -1,11 +1,12 @@
 //! Looking up names in the store, and forking, on the master's behalf, since it cannot mount a volume.
 
-use dunlin_proto::CellName;
 use dunlin_proto::v1::names_server::Names;
 use dunlin_proto::v1::{BindRequest, Binding, Empty, FindRequest, Found, NameList};
-use dunlin_storage::{Error, Origin};
+use dunlin_proto::{CellName, Epoch};
+use dunlin_storage::{Blank, Error, Origin};
 use tonic::{Request, Response, Status};
 
+use crate::blank::blank_of;
 use crate::node::Service;
 
 fn parse(name: &str) -> Result<CellName, Status> {
@@ -24,18 +25,30 @@ impl Names for Service {
     async fn bind(&self, request: Request<BindRequest>) -> Result<Response<Binding>, Status> {
         let BindRequest { name, origin, may_fork } = request.into_inner();
         let (name, storage) = (parse(&name)?, self.0.storage.clone());
-        let binding = match origin {
-            None => storage.store().bind(&name).await.map_err(status)?,
+        let (binding, blank_since_micros) = match origin {
+            None => match storage.store().find(&name).await.map_err(status)? {
+                Some(binding) => (binding, None),
+                None => {
+                    let Blank { cell, since_micros } = Blank::fresh();
+                    (dunlin_storage::Binding { cell, stored_epoch: Epoch(0) }, Some(since_micros))
+                }
+            },
             Some(origin) => {
                 let origin = Origin { name: parse(&origin.name)?, at_micros: origin.at_micros };
+                let parent = self.0.catalog.cell(&origin.name).await;
+                let parent = parent.map_err(|error| Status::unavailable(error.to_string()))?;
+                if let Some(blank) = parent.filter(|_| may_fork).and_then(|parent| blank_of(&parent)) {
+                    storage.store().bind(&origin.name, blank).await.map_err(status)?;
+                }
                 // A task of its own, so that a long fork is there when the caller asks again.
                 let forked =
                     tokio::spawn(async move { storage.bind_fork(&name, &origin, may_fork).await }).await;
                 let forked = forked.map_err(|error| Status::internal(error.to_string()))?.map_err(status)?;
-                forked.ok_or_else(|| Status::permission_denied("the fork is not allowed"))?
+                (forked.ok_or_else(|| Status::permission_denied("the fork is not allowed"))?, None)
             }
         };
-        Ok(Response::new(Binding { cell_id: binding.cell.to_bytes(), stored_epoch: binding.stored_epoch.0 }))
+        let (cell_id, stored_epoch) = (binding.cell.to_bytes(), binding.stored_epoch.0);
+        Ok(Response::new(Binding { cell_id, stored_epoch, blank_since_micros }))
     }
 
     async fn find(&self, request: Request<FindRequest>) -> Result<Response<Found>, Status> {

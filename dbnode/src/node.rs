@@ -7,7 +7,7 @@ use std::time::Duration;
 use dunlin_catalog::{Catalog, Lease, View};
 use dunlin_proto::transport::Network;
 use dunlin_proto::{CellId, CellName, Incarnation};
-use dunlin_storage::{Error, NodeStorage};
+use dunlin_storage::{Bookmark, Error, NodeStorage};
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, watch};
 use tokio::time::Instant;
@@ -38,8 +38,10 @@ pub(crate) struct Node {
 /// What an incarnation builds up as it runs.
 pub(crate) struct Live {
     /// A cell that has left stays here until the view has caught up, so that a stale record cannot
-    /// open it again.
+    /// open it again. One that sleeps with no session is dropped.
     pub cells: Mutex<HashMap<CellName, Arc<Cell>>>,
+    /// Of the cells that fell asleep here. Locked after `cells`.
+    pub bookmarks: Mutex<HashMap<CellName, Bookmark>>,
     /// Those that need periodic attention. A sleeping cell gets none.
     pub awake: Mutex<HashMap<CellId, Arc<Cell>>>,
     /// Limits the opens that no client is waiting for.
@@ -61,6 +63,7 @@ impl Default for Live {
     fn default() -> Self {
         Self {
             cells: Mutex::default(),
+            bookmarks: Mutex::default(),
             awake: Mutex::default(),
             background_opens: Semaphore::new(BACKGROUND_OPENS),
             awaited_opens: watch::Sender::default(),
@@ -96,8 +99,12 @@ impl Node {
         self.live.cells.lock().get(name).cloned()
     }
 
-    pub fn cells(&self) -> Vec<Arc<Cell>> {
-        self.live.cells.lock().values().cloned().collect()
+    /// Those that have an entry, and those that the view gives to this node.
+    pub fn cell_names(&self) -> Vec<CellName> {
+        let (cells, state) = (self.live.cells.lock(), self.view.read());
+        let owned = state.cells.iter().filter(|(_, record)| record.owner == Some(self.incarnation));
+        let others = owned.map(|(name, _)| name).filter(|name| !cells.contains_key(name));
+        cells.keys().chain(others).cloned().collect()
     }
 
     pub fn awake_cells(&self) -> Vec<Arc<Cell>> {

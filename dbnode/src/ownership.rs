@@ -26,8 +26,8 @@ pub(crate) async fn follow(node: Arc<Node>) {
             Change::Cell(name) => reconcile(&node, &name),
             Change::Nodes => {}
             Change::Everything => {
-                let mut names: Vec<CellName> = node.view.read().cells.keys().cloned().collect();
-                names.extend(node.live.cells.lock().keys().cloned());
+                let mut names = node.cell_names();
+                names.extend(node.live.bookmarks.lock().keys().cloned());
                 names.iter().for_each(|name| reconcile(&node, name));
             }
         }
@@ -35,8 +35,17 @@ pub(crate) async fn follow(node: Arc<Node>) {
     }
 }
 
-/// Makes the node's entry for one cell agree with the view.
+/// Makes the node's entry for one cell agree with the view. It gets one only if its record asks for something.
 pub(crate) fn reconcile(node: &Arc<Node>, name: &CellName) {
+    align(node, name, false);
+}
+
+/// The same, and returns its entry, which any cell of this node then has.
+pub(crate) fn host(node: &Arc<Node>, name: &CellName) -> Option<Arc<Cell>> {
+    align(node, name, true)
+}
+
+fn align(node: &Arc<Node>, name: &CellName, is_wanted: bool) -> Option<Arc<Cell>> {
     let mut cells = node.live.cells.lock();
     let record = node.view.read().cells.get(name).cloned();
     let is_current = |cell: &Cell| {
@@ -52,14 +61,47 @@ pub(crate) fn reconcile(node: &Arc<Node>, name: &CellName) {
             former.let_go();
         });
     }
-    let Some(record) = record.filter(|record| record.owner == Some(node.incarnation)) else { return };
-    let cell = cells.entry(name.clone()).or_insert_with(|| Cell::new(name.clone(), &record, record.epoch));
+    let Some(record) = record.filter(|record| record.owner == Some(node.incarnation)) else {
+        node.live.bookmarks.lock().remove(name);
+        return cells.get(name).cloned();
+    };
+    if is_wanted || has_duty(&record) {
+        cells.entry(name.clone()).or_insert_with(|| Cell::new(name.clone(), &record, record.epoch));
+    }
+    let cell = cells.get(name)?;
     cell.set_limits(record.limits);
     cell.is_optimistic.store(record.is_optimistic, Ordering::Relaxed);
-    let has_duty = !record.opened || record.moving.is_some() || record.retiring.is_some();
-    if has_duty && !cell.duties_queued.swap(true, Ordering::AcqRel) {
+    if has_duty(&record) && !cell.duties_queued.swap(true, Ordering::AcqRel) {
         node.spawn(do_duties(node.clone(), cell.clone()));
     }
+    Some(cell.clone())
+}
+
+fn has_duty(record: &CellRecord) -> bool {
+    !record.opened || record.moving.is_some() || record.retiring.is_some()
+}
+
+/// Drops the entries that [`host`] could make again from the view. A cell leaves only by a duty, which the view showed
+/// first, so a view that shows none at the entry's epoch is not behind.
+pub(crate) fn forget_sleepers(node: &Node) {
+    let mut cells = node.live.cells.lock();
+    cells.retain(|name, cell| {
+        let is_as_recorded = || {
+            node.view
+                .read()
+                .cells
+                .get(name)
+                .is_some_and(|record| is_ours(node, cell, record) && !has_duty(record))
+        };
+        // Each session and each task has a reference.
+        let is_forgettable = Arc::strong_count(cell) == 1
+            && cell.pages().is_none()
+            && cell.gate.try_read().is_ok_and(|phase| phase.admit().is_ok())
+            && is_as_recorded();
+        !is_forgettable
+    });
+    let room = 2 * cells.len();
+    cells.shrink_to(room);
 }
 
 async fn do_duties(node: Arc<Node>, cell: Arc<Cell>) {
@@ -95,7 +137,7 @@ async fn do_duties(node: Arc<Node>, cell: Arc<Cell>) {
     }
 }
 
-fn is_ours(node: &Node, cell: &Cell, record: &CellRecord) -> bool {
+pub(crate) fn is_ours(node: &Node, cell: &Cell, record: &CellRecord) -> bool {
     (record.id, record.owner, record.epoch) == (cell.id, Some(node.incarnation), cell.epoch)
 }
 
@@ -159,6 +201,7 @@ async fn retire(node: &Node, cell: &Arc<Cell>, retirement: Retirement, opened: b
     if !cell.shut().await {
         return Ok(());
     }
+    crate::blank::write(node, cell).await?;
     // The record goes, and with it what it knows of earlier owners, so their logs are settled first.
     if !opened && retirement == Retirement::Retain {
         match cell.wake(node).await {

@@ -75,9 +75,13 @@ impl Admin for Http {
         Ok(self.send(self.request(Method::GET, "retained")).await?.json().await?)
     }
 
-    async fn request_cell(&self, name: &CellName, fork: Option<&ForkRequest>) -> anyhow::Result<()> {
+    async fn request_cell(
+        &self,
+        name: &CellName,
+        fork: Option<&ForkRequest>,
+    ) -> anyhow::Result<Option<CellInfo>> {
         let request = self.request(Method::POST, &format!("cells/{name}"));
-        self.send(fork.into_iter().fold(request, RequestBuilder::json)).await.map(drop)
+        Ok(self.send(fork.into_iter().fold(request, RequestBuilder::json)).await?.json().await?)
     }
 
     async fn request_deletion(&self, name: &CellName, purge: bool) -> anyhow::Result<()> {

@@ -192,7 +192,11 @@ impl Admin for Kubernetes {
         Ok(Some(info))
     }
 
-    async fn request_cell(&self, name: &CellName, fork: Option<&ForkRequest>) -> anyhow::Result<()> {
+    async fn request_cell(
+        &self,
+        name: &CellName,
+        fork: Option<&ForkRequest>,
+    ) -> anyhow::Result<Option<CellInfo>> {
         let cluster_ref = ClusterRef { name: self.cluster().await?.name_any(), namespace: None };
         if let (cell, Some(namespace)) = name.parts() {
             bail!("that cell belongs to namespace {namespace}; apply a TenantCell named {cell} there");
@@ -205,7 +209,7 @@ impl Admin for Kubernetes {
             TenantCell::new(name.as_str(), TenantCellSpec { cluster_ref, from, ..TenantCellSpec::default() });
         match self.api().create(&PostParams::default(), &cell).await {
             Err(kube::Error::Api(refusal)) => bail!(refusal.message),
-            result => Ok(result.map(drop)?),
+            result => Ok(result.map(|_| None)?),
         }
     }
 

@@ -105,7 +105,12 @@ pub trait Admin: Send + Sync {
     async fn overview(&self) -> anyhow::Result<Overview>;
     /// The names that have data in the store, and no cell.
     async fn retained(&self) -> anyhow::Result<Vec<CellName>>;
-    async fn request_cell(&self, name: &CellName, fork: Option<&ForkRequest>) -> anyhow::Result<()>;
+    /// Returns the cell as it then stands, if that comes with the answer.
+    async fn request_cell(
+        &self,
+        name: &CellName,
+        fork: Option<&ForkRequest>,
+    ) -> anyhow::Result<Option<CellInfo>>;
     async fn request_deletion(&self, name: &CellName, purge: bool) -> anyhow::Result<()>;
     /// Returns the move's id.
     async fn request_move(&self, name: &CellName, request: &MoveRequest) -> anyhow::Result<String>;

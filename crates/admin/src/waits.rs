@@ -40,7 +40,9 @@ impl dyn Admin {
     }
 
     pub async fn create_cell(&self, name: &CellName, fork: Option<&ForkRequest>) -> anyhow::Result<CellInfo> {
-        self.request_cell(name, fork).await?;
+        if let Some(cell @ CellInfo { phase: CellPhase::Ready, .. }) = self.request_cell(name, fork).await? {
+            return Ok(cell);
+        }
         let poll = Poll::new(CELL_PATIENCE);
         loop {
             match self.cell(name).await? {

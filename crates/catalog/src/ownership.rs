@@ -26,8 +26,8 @@ impl Assignment {
 
     fn apply(&self, cell: &mut CellRecord, first_epoch: Epoch) {
         if cell.owner == self.from {
-            // A cell that has never had an owner has nothing to recover, and sleeps until its first client.
-            (cell.opened, cell.fault) = (cell.epoch == Epoch(0), None);
+            // A cell that has never been served has nothing to recover, and sleeps until its first client.
+            (cell.opened, cell.fault) = (cell.epoch == Epoch(0) || cell.blank_since_micros.is_some(), None);
             (cell.owner, cell.epoch) = (Some(self.to), cell.epoch.next().max(first_epoch));
             (cell.placement, cell.arrived_by) = (Some(self.reason.clone()), None);
             cell.end_move(Some("the source failed"));
@@ -57,6 +57,22 @@ impl Catalog {
             writes.push(put(key, &cell, 0));
         }
         self.backend.commit(checks, writes).await
+    }
+
+    /// Makes a cell and assigns it in one transaction. Returns whether it did: not if its name is taken, or its node gone.
+    pub async fn create_assigned(
+        &self,
+        view: &View,
+        record: &CellRecord,
+        assignment: &Assignment,
+    ) -> Result<bool> {
+        let Some(first_epoch) = view.read().nodes.get(&assignment.to).map(|to| to.first_epoch) else {
+            return Ok(false);
+        };
+        let (key, mut cell) = (self.cell_key(&assignment.cell), record.clone());
+        assignment.apply(&mut cell, first_epoch);
+        let checks = vec![Check::Exists(self.node_key(assignment.to)), Check::Modified(key.clone(), 0)];
+        self.backend.commit(checks, vec![put(key, &cell, 0)]).await
     }
 
     /// Asks the owner to move the cell. Returns whether this move is now under way or over.

@@ -54,6 +54,10 @@ pub struct CellRecord {
     /// A plain BEGIN starts an optimistic transaction.
     #[serde(default)]
     pub is_optimistic: bool,
+    /// Set while the store may have nothing of the cell, to when it was made, since 1970. Its owner writes it there at
+    /// its first use, and clears this before it serves it. So a cell that the store has lost is never taken for empty.
+    #[serde(default)]
+    pub blank_since_micros: Option<u64>,
     /// Rises with every change of `owner`.
     pub epoch: Epoch,
     /// Stays after that node's death, until the master has chosen another.
@@ -88,6 +92,7 @@ impl CellRecord {
             limits,
             residence: Residence::Shared,
             is_optimistic: false,
+            blank_since_micros: None,
             epoch: stored_epoch,
             owner: None,
             placement: None,
@@ -99,6 +104,17 @@ impl CellRecord {
             moving: None,
             last_move: None,
             retiring: None,
+        }
+    }
+
+    /// Ends its time as a blank, given the cell that the store now has under its name.
+    ///
+    /// That is another if the name has been bound since it was looked up, as by a node that stalled while it wrote an
+    /// earlier cell of this name. The store decides what a name stands for, and a blank has nothing to lose.
+    pub fn note_written(&mut self, id: CellId, stored_epoch: Epoch) {
+        if self.blank_since_micros.take().is_some() && id != self.id {
+            (self.id, self.epoch, self.opened) = (id, self.epoch.max(stored_epoch).next(), false);
+            self.end_move(Some("the cell has to be opened first"));
         }
     }
 

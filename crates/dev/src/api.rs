@@ -7,7 +7,6 @@ use axum::extract::{Path, Query, State};
 use axum::http::StatusCode;
 use axum::routing::{get, post, put};
 use dunlin_admin::{CellInfo, ForkRequest, MoveRequest, MoveStatus, NodeInfo, NodeState, Status};
-use dunlin_proto::transport::Network;
 use dunlin_proto::{CellName, MoveId};
 use tokio::net::TcpListener;
 
@@ -42,7 +41,7 @@ pub(crate) async fn serve(dev: Arc<Dev>, listener: TcpListener) -> anyhow::Resul
 }
 
 async fn retained(State(dev): Shared) -> Answer<Vec<CellName>> {
-    dunlin_master::names::retained(&dev.view, &Network::tcp()).await.map(Json).map_err(refused)
+    dunlin_master::names::retained(&dev.view, &dev.network).await.map(Json).map_err(refused)
 }
 
 async fn status(State(dev): Shared) -> Json<Status> {
@@ -85,8 +84,8 @@ async fn create_cell(
     State(dev): Shared,
     Path(name): Path<CellName>,
     fork: Option<Json<ForkRequest>>,
-) -> Answer<()> {
-    dev.create(&name, fork.map(|fork| fork.0)).await.map(Json).map_err(refused)
+) -> Answer<Option<CellInfo>> {
+    dev.create(&name, fork.map(|fork| fork.0)).await.and_then(|()| dev.show(&name)).map(Json).map_err(refused)
 }
 
 #[derive(serde::Deserialize)]

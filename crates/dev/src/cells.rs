@@ -8,8 +8,8 @@ use dunlin_admin::{CellInfo, CellPhase, ForkRequest, time_text};
 use dunlin_catalog::{Retirement, State, token};
 use dunlin_master::{cells, names};
 use dunlin_proto::CellName;
-use dunlin_proto::transport::Network;
 use futures::StreamExt;
+use futures::future::OptionFuture;
 use tokio::time::timeout;
 
 use crate::{Dev, START_PATIENCE};
@@ -39,7 +39,7 @@ impl Dev {
     pub async fn restore_cells(&self, wanted: &[CellName]) -> anyhow::Result<Vec<CellInfo>> {
         for name in wanted {
             if self.passwords.get(name)?.is_none() {
-                self.passwords.create(name)?;
+                self.passwords.create(name)?()?;
             }
         }
         // One damaged cell must not keep the others from starting.
@@ -83,7 +83,7 @@ impl Dev {
             .await
     }
 
-    async fn enter(&self, name: &CellName) -> anyhow::Result<()> {
+    async fn enter(&self, name: &CellName) -> anyhow::Result<cells::Ensured> {
         let password = self.passwords.get(name)?.context("its password file is gone")?;
         let wanted = cells::Wanted {
             password: &password,
@@ -92,9 +92,11 @@ impl Dev {
             residence: Default::default(),
             is_optimistic: self.is_optimistic,
         };
-        cells::ensure(&self.catalog, &self.view, &Network::tcp(), name, wanted).await?;
-        Ok(timeout(START_PATIENCE, self.view.until(|state| state.cells.contains_key(name).then_some(())))
-            .await?)
+        let ensured =
+            cells::ensure(&self.master, &self.catalog, &self.view, &self.network, name, wanted).await?;
+        timeout(START_PATIENCE, self.view.until(|state| state.cells.contains_key(name).then_some(())))
+            .await?;
+        Ok(ensured)
     }
 
     pub fn show(&self, name: &CellName) -> anyhow::Result<Option<CellInfo>> {
@@ -111,15 +113,16 @@ impl Dev {
 
     pub async fn create(&self, name: &CellName, fork: Option<ForkRequest>) -> anyhow::Result<()> {
         let _not_deleting = self.changing_cells.read().await;
-        ensure!(self.catalog.cell(name).await?.is_none(), "cell {name} already exists");
+        ensure!(!self.view.read().cells.contains_key(name), "cell {name} already exists");
         if let Some(ForkRequest { from, at }) = fork {
             let at = at.as_deref().map(str::parse::<jiff::Timestamp>).transpose()?.map(Into::into);
-            names::fork(&self.view, &Network::tcp(), name, &names::Origin { cell: from, at }, true).await?;
+            names::fork(&self.view, &self.network, name, &names::Origin { cell: from, at }, true).await?;
         }
-        if self.passwords.get(name)?.is_none() {
-            tokio::task::block_in_place(|| self.passwords.create(name))?;
-        }
-        self.enter(name).await?;
+        let sync = self.passwords.get(name)?.is_none().then(|| self.passwords.create(name)).transpose()?;
+        let synced = sync.map(tokio::task::spawn_blocking);
+        let ensured = self.enter(name).await?;
+        OptionFuture::from(synced).await.transpose()?.transpose()?;
+        ensure!(ensured != cells::Ensured::Existed, "cell {name} already exists");
         // Spares most callers a poll.
         let is_ready = |state: &State| state.cells.get(name).filter(|cell| state.is_ready(cell)).map(drop);
         let _ = timeout(USUAL_PLACEMENT, self.view.until(is_ready)).await;

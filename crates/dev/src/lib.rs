@@ -18,6 +18,7 @@ use std::time::Duration;
 use anyhow::Context;
 use dunlin_admin::CellInfo;
 use dunlin_catalog::{Backend, Catalog, View};
+use dunlin_proto::transport::Network;
 use dunlin_proto::{CatalogId, CellName};
 use dunlin_storage::{Store, StoreConfig, Tenure};
 use tokio::net::TcpListener;
@@ -65,6 +66,7 @@ pub(crate) struct Dev {
     catalog_id: String,
     catalog: Catalog,
     view: View,
+    network: Network,
     passwords: Passwords,
     postgres: SocketAddr,
     http: SocketAddr,
@@ -116,6 +118,7 @@ pub async fn run(
         catalog_id,
         catalog,
         view,
+        network: Network::tcp(),
         passwords,
         postgres: started.postgres,
         http: started.http,
@@ -131,11 +134,7 @@ pub async fn run(
     let (stop_gateway, stop_nodes) = (CancellationToken::new(), CancellationToken::new());
     let nodes = nodes::start(&config, &store, &dev, &stop_nodes);
     let listeners = dunlin_gateway::Listeners { postgres, http: Some(http), metrics: None };
-    let plain = dunlin_gateway::Config {
-        network: dunlin_proto::transport::Network::tcp(),
-        tls: None,
-        allow_plaintext: true,
-    };
+    let plain = dunlin_gateway::Config { network: dev.network.clone(), tls: None, allow_plaintext: true };
     let host = host::Host(dev.clone());
     let mut gateway = None;
     let serve = async {

@@ -26,7 +26,19 @@ impl Passwords {
         lock.try_lock().ok().with_context(|| {
             format!("another `dunlin dev` is using {}; stop it, or pass --dir", dir.display())
         })?;
-        Ok(Self { folder, _lock: lock })
+        let passwords = Self { folder, _lock: lock };
+        for name in passwords.names()? {
+            // The machine went down while this cell was being made, and nobody was told of it.
+            if passwords
+                .get(&name)
+                .ok()
+                .flatten()
+                .is_some_and(|password| password.trim_matches('\0').is_empty())
+            {
+                passwords.remove(&name)?;
+            }
+        }
+        Ok(passwords)
     }
 
     /// What the store knows the catalogs of this directory by. They can share one identity, and so start
@@ -53,13 +65,12 @@ impl Passwords {
         }
     }
 
-    pub fn create(&self, name: &CellName) -> anyhow::Result<()> {
-        let password = dunlin_catalog::generate_password();
+    /// The file is there at once, so that it settles a race, and is durable once the returned function has run.
+    pub fn create(&self, name: &CellName) -> anyhow::Result<impl FnOnce() -> std::io::Result<()> + use<>> {
         let mut file = tempfile::NamedTempFile::new_in(&self.folder)?;
-        writeln!(file, "{password}")?;
-        file.as_file().sync_all()?;
-        file.persist_noclobber(self.folder.join(name.as_str()))?;
-        Ok(File::open(&self.folder)?.sync_all()?)
+        writeln!(file, "{}", dunlin_catalog::generate_password())?;
+        let (file, folder) = (file.persist_noclobber(self.folder.join(name.as_str()))?, self.folder.clone());
+        Ok(move || file.sync_all().and_then(|()| File::open(folder)?.sync_all()))
     }
 
     pub fn remove(&self, name: &CellName) -> anyhow::Result<()> {

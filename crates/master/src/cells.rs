@@ -4,7 +4,9 @@ use dunlin_catalog::token::Digest;
 use dunlin_catalog::{Catalog, CellRecord, Limits, Retirement, Verifier, View};
 use dunlin_proto::transport::Network;
 use dunlin_proto::{CellName, Epoch};
+use futures::TryFutureExt;
 
+use crate::Master;
 use crate::names::bind;
 
 #[derive(Debug, thiserror::Error)]
@@ -52,34 +54,56 @@ impl Wanted<'_> {
 
 /// Makes the catalog have this cell, as it is wanted.
 pub async fn ensure(
+    master: &Master,
     catalog: &Catalog,
     view: &View,
     network: &Network,
     name: &CellName,
     wanted: Wanted<'_>,
 ) -> Result<Ensured, Error> {
-    let password = wanted.password;
     let known = view.read().cells.get(name).cloned();
-    let known = if known.is_some() { known } else { catalog.cell(name).await? };
-    let Some(cell) = known else {
-        let password = password.to_owned();
-        let verifier = dunlin_proto::threads::offload(move || Verifier::new(&password));
-        let (id, stored_epoch) = bind(view, network, name).await?;
-        let verifier = verifier.await.map_err(|error| Error::Store(error.to_string()))?;
-        let record = CellRecord::new(id, stored_epoch, verifier.clone(), wanted.limits);
-        let is_new = catalog.create_cell(name, &wanted.applied_to(record, &verifier)).await?;
-        return match (is_new, stored_epoch) {
-            (false, _) => Err(dunlin_catalog::Error::Contended(name.to_string()).into()),
-            (true, Epoch(0)) => Ok(Ensured::Created),
-            (true, _) => Ok(Ensured::Adopted),
-        };
-    };
+    let Some(cell) = known else { return create(master, catalog, view, network, name, wanted).await };
+    update(catalog, name, &cell, wanted).await
+}
+
+/// For a cell that the view lacks.
+async fn create(
+    master: &Master,
+    catalog: &Catalog,
+    view: &View,
+    network: &Network,
+    name: &CellName,
+    wanted: Wanted<'_>,
+) -> Result<Ensured, Error> {
+    // It takes longest, so it goes on beside the rest.
+    let password = wanted.password.to_owned();
+    let verifier = dunlin_proto::threads::offload(move || Verifier::new(&password));
+    if let Some(cell) = catalog.cell(name).await? {
+        return update(catalog, name, &cell, wanted).await;
+    }
+    let record = bind(view, network, name, verifier.map_err(|error| Error::Store(error.to_string()))).await?;
+    let is_new =
+        master.enter(catalog, view, name, &wanted.applied_to(record.clone(), &record.verifier)).await?;
+    match (is_new, record.epoch) {
+        (false, _) => Err(dunlin_catalog::Error::Contended(name.to_string()).into()),
+        (true, Epoch(0)) => Ok(Ensured::Created),
+        (true, _) => Ok(Ensured::Adopted),
+    }
+}
+
+async fn update(
+    catalog: &Catalog,
+    name: &CellName,
+    cell: &CellRecord,
+    wanted: Wanted<'_>,
+) -> Result<Ensured, Error> {
+    let password = wanted.password;
     if cell.retiring.is_some() {
         return Err(Error::Retiring);
     }
     let verifier =
         if cell.verifier.matches(password) { cell.verifier.clone() } else { Verifier::new(password) };
-    if wanted.applied_to((*cell).clone(), &verifier) != *cell {
+    if wanted.applied_to(cell.clone(), &verifier) != *cell {
         catalog.update_cell(name, |cell| *cell = wanted.applied_to(cell.clone(), &verifier)).await?;
     }
     Ok(Ensured::Existed)

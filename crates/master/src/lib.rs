@@ -9,6 +9,7 @@ pub mod load;
 pub mod moves;
 pub mod names;
 pub mod overview;
+mod placing;
 pub mod plan;
 mod runner;
 

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, SystemTime};
 
-use dunlin_catalog::{State, View};
+use dunlin_catalog::{CellRecord, State, Verifier, View};
 use dunlin_proto::transport::Network;
 use dunlin_proto::v1::names_client::NamesClient;
 use dunlin_proto::{CellId, CellName, Epoch, v1};
@@ -22,12 +22,19 @@ pub struct Origin {
     pub at: Option<SystemTime>,
 }
 
-/// The cell that has this name, made empty if there is none, and its stored epoch.
-pub(crate) async fn bind(view: &View, network: &Network, name: &CellName) -> Result<(CellId, Epoch), Error> {
+/// A record for the cell that the store has under this name, or else for a blank one. Nothing is written.
+pub(crate) async fn bind(
+    view: &View,
+    network: &Network,
+    name: &CellName,
+    verifier: impl Future<Output = Result<Verifier, Error>>,
+) -> Result<CellRecord, Error> {
     let request = v1::BindRequest { name: name.to_string(), ..Default::default() };
-    let binding = ask(view, network, BIND_PATIENCE, async |mut node| node.bind(request).await).await?;
-    let id = CellId::from_bytes(&binding.cell_id).map_err(|error| Error::Store(error.to_string()))?;
-    Ok((id, Epoch(binding.stored_epoch)))
+    let v1::Binding { cell_id, stored_epoch, blank_since_micros } =
+        ask(view, network, BIND_PATIENCE, async |mut node| node.bind(request).await).await?;
+    let id = CellId::from_bytes(&cell_id).map_err(|error| Error::Store(error.to_string()))?;
+    let record = CellRecord::new(id, Epoch(stored_epoch), verifier.await?, Default::default());
+    Ok(CellRecord { blank_since_micros, ..record })
 }
 
 /// Makes the store have this fork under `name`, ready to be entered in the catalog. Without `may_fork` it has to exist already.
@@ -64,10 +71,13 @@ async fn ask<T>(
     call: impl AsyncFnOnce(NamesClient<Channel>) -> Result<Response<T>, Status>,
 ) -> Result<T, Error> {
     let address = any_node(&view.read())?;
-    let channel = network.connect(&address).await.map_err(|_| Error::NoNodes)?;
+    let channel = network.share(&address).await.map_err(|_| Error::NoNodes)?;
     let late = |_| Error::Store(format!("the store has not finished in {patience:?}; asking again is safe"));
-    let answer = tokio::time::timeout(patience, call(NamesClient::new(channel))).await.map_err(late)?;
-    answer.map(Response::into_inner).map_err(|status| match status.code() {
+    let answer = tokio::time::timeout(patience, call(NamesClient::new(channel))).await;
+    if !matches!(answer, Ok(Ok(_))) {
+        network.forget(&address);
+    }
+    answer.map_err(late)?.map(Response::into_inner).map_err(|status| match status.code() {
         Code::PermissionDenied => Error::NotAllowed,
         Code::FailedPrecondition => Error::Refused(status.message().to_owned()),
         _ => Error::Store(status.message().to_owned()),

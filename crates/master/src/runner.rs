@@ -1,21 +1,20 @@
 //! The loops that feed the planner and carry out what it decides.
 
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::collections::{HashMap, HashSet};
 use std::convert::Infallible;
 use std::time::Duration;
 
-use dunlin_catalog::{Assignment, Catalog, Change, MoveStep, State, View};
+use dunlin_catalog::{Catalog, MoveStep, State, View};
 use dunlin_proto::{CellName, Incarnation};
-use futures::StreamExt;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::load::{Reading, Unavailable};
 use crate::overview::{Notebook, Overview};
-use crate::plan::{self, Action, Explanation, History, Layout, Orphan, Policy};
+use crate::plan::{self, Action, Explanation, History, Layout, Policy};
 
 /// Without a change in the catalog, decisions are looked at again this often.
-const TICK: Duration = Duration::from_millis(500);
+pub(crate) const TICK: Duration = Duration::from_millis(500);
 /// Changes that come in a burst are planned for together.
 const GATHER: Duration = Duration::from_millis(2);
 /// A round of steering looks at every cell, and is followed by a pause this many times as long.
@@ -24,7 +23,6 @@ const LOAD_INTERVAL: Duration = Duration::from_secs(2);
 /// A cell whose move was asked for and which is still where it was is left alone this long.
 const RETRY_MOVE_AFTER: Duration = Duration::from_secs(3);
 const LONGEST_MOVE: Duration = Duration::from_secs(900);
-const BATCHES_IN_FLIGHT: usize = 8;
 
 /// What the master needs from the place where it runs.
 #[async_trait::async_trait]
@@ -40,7 +38,9 @@ pub trait Host: Send + Sync {
 #[derive(Default)]
 pub struct Master {
     history: Mutex<History>,
-    notebook: Mutex<Notebook>,
+    pub(crate) notebook: Mutex<Notebook>,
+    /// Held from a placement's plan until the view shows it, so that each counts those before it. It has the last policy.
+    pub(crate) placing: tokio::sync::Mutex<Option<Policy>>,
 }
 
 /// A move that the master has asked for.
@@ -56,7 +56,7 @@ impl Master {
     pub async fn run(&self, catalog: &Catalog, view: &View, host: &dyn Host) -> Infallible {
         view.until(|_| Some(())).await;
         tokio::select! {
-            never = assign_owners(catalog, view, host, &self.notebook) => never,
+            never = self.assign_owners(catalog, view, host) => never,
             never = self.steer(view, host) => never,
             never = self.watch_load(view, host) => never,
         }
@@ -152,84 +152,5 @@ impl Master {
             }
             sleep(LOAD_INTERVAL).await;
         }
-    }
-}
-
-fn orphan<'a>(state: &'a State, name: &CellName) -> Option<Orphan<'a>> {
-    let (name, cell) = state.cells.get_key_value(name)?;
-    let has_owner = state.owner(cell).is_some_and(|(_, node)| node.fault.is_none());
-    (!has_owner).then_some(Orphan { name, former_owner: cell.owner, residence: cell.residence })
-}
-
-/// Looks at every cell only when the nodes have changed, so that one new cell costs the same among any number.
-async fn assign_owners(
-    catalog: &Catalog,
-    view: &View,
-    host: &dyn Host,
-    notebook: &Mutex<Notebook>,
-) -> Infallible {
-    let (mut changes, mut change) = (view.changes(), Some(Change::Everything));
-    let (mut short_since, mut orphans) = (Instant::now(), BTreeSet::new());
-    loop {
-        let mut is_any = false;
-        while let Some(queued) = change.take().or_else(|| changes.try_next()) {
-            match queued {
-                Change::Cell(name) => _ = orphans.insert(name),
-                Change::Nodes | Change::Everything => is_any = true,
-            }
-        }
-        let policy = host.policy();
-        let assignments = {
-            let state = view.read();
-            orphans.extend(
-                state
-                    .cells
-                    .keys()
-                    .take_while(|_| is_any)
-                    .filter(|name| orphan(&state, name).is_some())
-                    .cloned(),
-            );
-            orphans.retain(|name| orphan(&state, name).is_some());
-            let layout = Layout::without_cells(&state);
-            if layout.nodes.is_empty() || layout.nodes.len() >= policy.nodes {
-                short_since = Instant::now();
-            }
-            plan::place(
-                layout,
-                orphans.iter().filter_map(|name| orphan(&state, name)),
-                &policy,
-                short_since.elapsed(),
-            )
-        };
-        let batches: Vec<_> = assignments
-            .chunks(Assignment::MAX_AT_ONCE)
-            .map(|batch| assign(catalog, view, batch, notebook))
-            .collect();
-        futures::stream::iter(batches).buffer_unordered(BATCHES_IN_FLIGHT).collect::<()>().await;
-        change = timeout(TICK, changes.next()).await.ok();
-    }
-}
-
-async fn assign(catalog: &Catalog, view: &View, batch: &[Assignment], notebook: &Mutex<Notebook>) {
-    match catalog.assign(view, batch).await {
-        Ok(true) => {
-            batch.iter().for_each(|Assignment { cell, reason, .. }| tracing::info!(%cell, reason, "placed"));
-            if let [Assignment { cell, reason, .. }, rest @ ..] = batch {
-                let others =
-                    if rest.is_empty() { String::new() } else { format!(" and {} more", rest.len()) };
-                notebook.lock().note(format!("place {cell}{others}: {reason}"));
-            }
-            // Until the view shows it, the next round would only try the same again.
-            let is_seen = |state: &State| {
-                batch
-                    .iter()
-                    .all(|placed| state.cells.get(&placed.cell).is_none_or(|cell| cell.owner != placed.from))
-                    .then_some(())
-            };
-            let _ = timeout(TICK, view.until(is_seen)).await;
-        }
-        // The change that stood in the way brings another round.
-        Ok(false) => {}
-        Err(error) => tracing::warn!(cells = batch.len(), %error, "cannot place cells yet"),
     }
 }

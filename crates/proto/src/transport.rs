@@ -1,5 +1,6 @@
 //! Internal connections, and the HTTP/2 settings that both of their ends share.
 
+use std::collections::HashMap;
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,6 +9,7 @@ use futures::TryFutureExt;
 use futures::future::BoxFuture;
 use futures::stream::BoxStream;
 use hyper_util::rt::TokioIo;
+use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tonic::transport::server::Connected;
@@ -20,6 +22,7 @@ pub const MAX_MESSAGE_BYTES: usize = 4 * MAX_VALUE_BYTES;
 /// Senders stop adding to a message once it has this many bytes.
 pub const BATCH_BYTES: usize = 256 << 10;
 
+const MAX_SHARED: usize = 256;
 const WINDOW_BYTES: u32 = 4 << 20;
 /// Each frame is a system call, so a parcel of pages should be one.
 const FRAME_BYTES: u32 = 256 << 10;
@@ -43,7 +46,11 @@ type Dial = dyn Fn(String) -> BoxFuture<'static, io::Result<Box<dyn Io>>> + Send
 
 /// How a process reaches nodes: by TCP, by mutual TLS, or through a simulation.
 #[derive(Clone)]
-pub struct Network(Arc<Dial>);
+pub struct Network {
+    dial: Arc<Dial>,
+    /// By address.
+    shared: Arc<Mutex<HashMap<String, Channel>>>,
+}
 
 impl Network {
     pub fn tcp() -> Self {
@@ -60,18 +67,37 @@ impl Network {
     where
         F: Future<Output = io::Result<Box<dyn Io>>> + Send + 'static,
     {
-        Self(Arc::new(move |address| Box::pin(dial(address))))
+        Self { dial: Arc::new(move |address| Box::pin(dial(address))), shared: Arc::default() }
     }
 
     /// Opens a [link](crate::link) to a node at `host:port`. The caller bounds the wait.
     pub async fn link(&self, address: &str) -> io::Result<Box<dyn Io>> {
-        let mut stream = self.0(address.to_owned()).await?;
+        let mut stream = (self.dial)(address.to_owned()).await?;
         crate::link::greet(&mut stream).await.map(|()| stream)
+    }
+
+    /// As [`Self::connect`], but later calls get the same connection, until [`Self::forget`].
+    pub async fn share(&self, address: &str) -> Result<Channel, tonic::transport::Error> {
+        if let Some(channel) = self.shared.lock().get(address) {
+            return Ok(channel.clone());
+        }
+        let channel = self.connect(address).await?;
+        let mut shared = self.shared.lock();
+        // By then most are to nodes that have gone.
+        if shared.len() >= MAX_SHARED {
+            shared.clear();
+        }
+        shared.insert(address.to_owned(), channel.clone());
+        Ok(channel)
+    }
+
+    pub fn forget(&self, address: &str) {
+        self.shared.lock().remove(address);
     }
 
     /// Connects to the gRPC services of a node at `host:port`.
     pub async fn connect(&self, address: &str) -> Result<Channel, tonic::transport::Error> {
-        let (dial, target) = (self.0.clone(), address.to_owned());
+        let (dial, target) = (self.dial.clone(), address.to_owned());
         Endpoint::from_shared(format!("http://{address}"))?
             .connect_timeout(CONNECT_TIMEOUT)
             .initial_stream_window_size(WINDOW_BYTES)

@@ -9,8 +9,8 @@ use dunlin_dbnode::{Config, Surroundings};
 use dunlin_gateway::Router;
 use dunlin_master::load::{Reading, Unavailable};
 use dunlin_master::plan::{Action, Policy};
-use dunlin_proto::{CellName, MoveId};
-use dunlin_storage::{Store, StoreConfig};
+use dunlin_proto::{CellName, Epoch, MoveId};
+use dunlin_storage::{Blank, Store, StoreConfig};
 use object_store::memory::InMemory;
 use parking_lot::Mutex;
 use tokio::time::sleep;
@@ -162,13 +162,14 @@ impl Master {
                 .view
                 .until(|state| cluster.cells.iter().find(|name| !state.cells.contains_key(name)))
                 .await;
-            if let Ok(binding) = store.bind(missing).await {
-                let record = CellRecord::new(
-                    binding.cell,
-                    binding.stored_epoch,
-                    Verifier::unmatchable(b""),
-                    Limits::default(),
-                );
+            if let Ok(found) = store.find(missing).await {
+                let blank = Blank::fresh();
+                let (id, epoch) =
+                    found.map_or((blank.cell, Epoch(0)), |found| (found.cell, found.stored_epoch));
+                let record = CellRecord {
+                    blank_since_micros: found.is_none().then_some(blank.since_micros),
+                    ..CellRecord::new(id, epoch, Verifier::unmatchable(b""), Limits::default())
+                };
                 let _ = self.catalog.create_cell(missing, &record).await;
             }
             sleep(Duration::from_millis(50)).await;

@@ -73,7 +73,7 @@ pub(crate) fn paths(folder: &str, number: u64) -> [String; 2] {
     ["", COPY].map(|suffix| numbered(folder, number) + suffix)
 }
 
-/// Begins a series in a folder that nobody else knows of, so that the copy need not wait to see who has won.
+/// Begins a series in a folder where nobody else would write anything different, so that the copy need not wait to see who has won.
 pub(crate) async fn begin(store: &Store, folder: &str, value: &impl Serialize) -> Result<()> {
     let ([path, copy], bytes) = (paths(folder, 0), encode(value));
     futures::future::try_join(store.create(&path, bytes.clone()), store.create(&copy, bytes)).await.map(drop)

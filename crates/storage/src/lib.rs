@@ -47,7 +47,7 @@ pub use bulk::read_spilled;
 pub use error::{Error, Result};
 pub use fork::Origin;
 pub use generation::Snapshot;
-pub use names::Binding;
+pub use names::{Binding, Blank};
 pub use node::{Budget, NodeStorage};
 pub use page::{PAGE_BYTES, Page, PageNumber};
 pub use pages::{CellPages, Turn};

@@ -67,7 +67,7 @@ pub(crate) fn folder(cell: CellId) -> String {
 }
 
 impl ManifestChain {
-    /// `cell` is a new id.
+    /// `cell` is a new id, and whoever else creates it gives the same manifest.
     pub async fn create(store: &Store, cell: CellId, manifest: Manifest) -> Result<Self> {
         document::begin(store, &folder(cell), &manifest).await.map(|()| Self { cell, number: 0, manifest })
     }

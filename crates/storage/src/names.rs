@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use crate::document::{self, MAX_RACES};
 use crate::error::{Error, Result};
 use crate::fork::Origin;
-use crate::history::History;
+use crate::history::{History, now_micros};
 use crate::manifest::{Manifest, ManifestChain};
 use crate::store::{CONCURRENCY, Store};
 
@@ -16,6 +16,20 @@ pub struct Binding {
     pub cell: CellId,
     /// An owner's epoch must be above this. Zero for a cell that has never been opened.
     pub stored_epoch: Epoch,
+}
+
+/// An empty cell that the store need not have yet. Its first manifest follows from this, byte for byte.
+#[derive(Clone, Copy, Debug)]
+pub struct Blank {
+    pub cell: CellId,
+    /// When its history begins, since 1970.
+    pub since_micros: u64,
+}
+
+impl Blank {
+    pub fn fresh() -> Self {
+        Self { cell: CellId::random(), since_micros: now_micros() }
+    }
 }
 
 #[derive(Serialize, Deserialize)]
@@ -52,14 +66,20 @@ impl Store {
         )))
     }
 
-    /// The cell that has this name, made empty if there is none.
-    pub async fn bind(&self, name: &CellName) -> Result<Binding> {
+    /// The cell that has this name, if any has.
+    pub async fn find(&self, name: &CellName) -> Result<Option<Binding>> {
+        Ok(self.look_up(name).await?.1.map(|(binding, _)| binding))
+    }
+
+    /// The cell that has this name, which is `blank` if none had. Any number may ask at once, and ask again.
+    pub async fn bind(&self, name: &CellName, blank: Blank) -> Result<Binding> {
+        let Blank { cell, since_micros } = blank;
         for _ in 0..MAX_RACES {
             let (number, bound) = self.look_up(name).await?;
             if let Some((binding, _)) = bound {
                 return Ok(binding);
             }
-            let (cell, history) = (CellId::random(), History::beginning(Version(0), None));
+            let history = History::beginning(Version(0), None, since_micros);
             ManifestChain::create(self, cell, Manifest { history, ..Manifest::default() }).await?;
             if self.append_name(name, number, &NameEntry { cell: Some(cell), origin: None }).await? {
                 return Ok(Binding { cell, stored_epoch: Epoch(0) });

@@ -25,8 +25,8 @@ pub struct Predecessors {
     pub released: Vec<(Incarnation, Version)>,
 }
 
-/// A closed cell's last manifest, which spares the next opening two requests. It may be out of date: then writing its
-/// successor fails, as it does for any writer that is behind.
+/// A closed cell's last manifest, which spares the next opening in that epoch two requests. It may be out of date: then
+/// writing its successor fails, as it does for any writer that is behind.
 pub struct Bookmark(Box<ManifestChain>);
 
 impl CellPages {
@@ -56,6 +56,7 @@ impl NodeStorage {
         before: &Predecessors,
         bookmark: Option<Bookmark>,
     ) -> Result<Arc<CellPages>> {
+        let bookmark = bookmark.filter(|Bookmark(chain)| (chain.cell, chain.manifest.epoch) == (cell, epoch));
         let known = bookmark.as_ref().map(|bookmark| bookmark.0.manifest.runs.clone()).unwrap_or_default();
         let mut chain = match bookmark {
             Some(Bookmark(chain)) => *chain,

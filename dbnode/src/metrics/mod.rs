@@ -101,7 +101,7 @@ impl Metrics {
             counter.inc_by(value);
             registry.register(Box::new(counter))?;
         }
-        let cells = node.live.cells.lock().len();
+        let cells = node.cell_names().len();
         for (name, help, value) in [
             (
                 "node_cpu_capacity_cores",

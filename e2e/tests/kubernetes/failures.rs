@@ -78,6 +78,7 @@ async fn a_damaged_layer_is_a_condition_on_its_cell_alone() {
     namespace.wait_ready("tc/globex dcl/main").await;
 
     // Nothing sticks when the store goes first.
+    namespace.dunlin(&["sql", "hooli", "SELECT 1"]).await.unwrap();
     namespace.tamper(&namespace.get("pod/main-0").await, "rm -r /store/cells").await;
     namespace.dunlin(&["cell", "delete", "hooli", "--purge"]).await.unwrap();
     namespace.until_event("TenantCell", "ClosingLater", "no node has closed the cell").await;

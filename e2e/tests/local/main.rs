@@ -3,6 +3,7 @@
 mod applications;
 mod bank;
 mod bench;
+mod blanks;
 mod commands;
 mod crashes;
 mod drains;

@@ -89,6 +89,8 @@ async fn a_cell_that_a_client_waits_for_does_not_queue_behind_the_others() {
     let mut uri = String::new();
     for number in 0..20 {
         uri = system.create(&format!("cell-{number:02}")).await.unwrap();
+        // One that has never been used has nothing to recover.
+        connect(&uri).await.unwrap();
     }
     let client = connect(&uri).await.unwrap();
     sql(&client, "CREATE TABLE t AS SELECT 7 AS n").await;

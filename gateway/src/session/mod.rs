@@ -313,7 +313,13 @@ impl Shared {
             return Ok(None);
         }
         at.catalog = state.identity;
-        let Some(cell) = record.filter(|cell| cell.id == self.cell_id && cell.retiring.is_none()) else {
+        let record = record.filter(|cell| cell.retiring.is_none());
+        // The id of a cell that has never been used can change.
+        if record.is_some_and(|cell| cell.id != self.cell_id) && !at.is_admitted && !at.exists {
+            let message = format!("cell {} changed during the login; connect again", self.cell_name);
+            return Err(Trouble::Fatal(Failure::new(sqlstate::CANNOT_CONNECT_NOW, message)));
+        }
+        let Some(cell) = record.filter(|cell| cell.id == self.cell_id) else {
             let code =
                 if in_doubt { sqlstate::TRANSACTION_RESOLUTION_UNKNOWN } else { sqlstate::DATABASE_DROPPED };
             return Err(Trouble::Fatal(Failure::new(

@@ -174,8 +174,9 @@ pub(super) async fn ensure(
     network: &Network,
     wanted: cells::Wanted<'_>,
 ) -> Result<(), Trouble> {
+    let steering = &home.steering;
     let ensured =
-        cells::ensure(&home.steering.catalog, &home.steering.view, network, &home.name, wanted).await;
+        cells::ensure(&steering.master, &steering.catalog, &steering.view, network, &home.name, wanted).await;
     if ensured.map_err(trouble_with_cluster)? == Ensured::Adopted {
         context
             .event(

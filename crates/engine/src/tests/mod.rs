@@ -36,7 +36,7 @@ impl Cell {
     async fn new() -> Self {
         let dir = Arc::new(tempfile::tempdir().unwrap());
         let store = Store::directory(dir.path()).unwrap();
-        let id = store.bind(&"acme".parse().unwrap()).await.unwrap().cell;
+        let id = store.bind(&"acme".parse().unwrap(), dunlin_storage::Blank::fresh()).await.unwrap().cell;
         let pages = start_node(&store).await.1.open(id, Epoch(1), &Predecessors::default()).await.unwrap();
         Self { store, id, epoch: Epoch(1), pages, _dir: dir }
     }

@@ -190,7 +190,8 @@ impl NodeStorage {
             }
         }
         let (version, image) = replay.finish(self, cell).await?;
-        let history = History::beginning(version, Some(image.write(store, cell, Epoch(0)).await?));
+        let history =
+            History::beginning(version, Some(image.write(store, cell, Epoch(0)).await?), now_micros());
         let fill = |manifest: &mut Manifest| {
             (manifest.version, manifest.size_pages) = (version, image.size_pages);
             (manifest.runs, manifest.history) = (image.runs.clone(), history.clone());

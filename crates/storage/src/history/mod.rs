@@ -63,8 +63,7 @@ pub(crate) struct Progress {
 }
 
 impl History {
-    pub fn beginning(version: Version, image: Option<String>) -> Self {
-        let micros = now_micros();
+    pub fn beginning(version: Version, image: Option<String>, micros: u64) -> Self {
         let bases = vec![Base { version, micros, image, is_bulk: false, work_bytes: 0 }];
         Self { as_of_micros: Some(micros), bases, work_bytes: 0 }
     }

@@ -213,17 +213,17 @@ async fn a_purged_name_starts_empty_and_its_old_owner_is_fenced() {
         set(&old, 1).await.unwrap();
         old.checkpoint().await.unwrap();
         assert_eq!(
-            world.store.bind(&name).await.unwrap(),
+            world.store.bind(&name, crate::Blank::fresh()).await.unwrap(),
             Binding { cell: world.cell, stored_epoch: Epoch(4) }
         );
         world.store.purge(&name, world.cell).await.unwrap();
         assert_eq!(world.store.list(&crate::layer::folder(world.cell)).await.unwrap(), [""; 0]);
         assert!(matches!(old.checkpoint().await, Err(Error::Fenced(_))));
 
-        let again = world.store.bind(&name).await.unwrap();
+        let again = world.store.bind(&name, crate::Blank::fresh()).await.unwrap();
         world.store.purge(&name, world.cell).await.unwrap();
         assert_eq!(
-            world.store.bind(&name).await.unwrap(),
+            world.store.bind(&name, crate::Blank::fresh()).await.unwrap(),
             again,
             "a repeated purge leaves the new cell alone"
         );

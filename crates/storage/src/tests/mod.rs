@@ -50,7 +50,7 @@ impl World {
     }
 
     async fn over(store: Store) -> Self {
-        let cell = store.bind(&"acme".parse().unwrap()).await.unwrap().cell;
+        let cell = store.bind(&"acme".parse().unwrap(), crate::Blank::fresh()).await.unwrap().cell;
         Self { store, cell, dir: tempfile::tempdir().unwrap() }
     }
 
@@ -82,7 +82,7 @@ impl World {
     }
 
     async fn other_cell(&self, name: &str) -> CellId {
-        self.store.bind(&name.parse().unwrap()).await.unwrap().cell
+        self.store.bind(&name.parse().unwrap(), crate::Blank::fresh()).await.unwrap().cell
     }
 }
 
