@@ -77,7 +77,7 @@ async fn list_cells(State(dev): Shared) -> Json<Vec<CellInfo>> {
 }
 
 async fn show_cell(State(dev): Shared, Path(name): Path<CellName>) -> Answer<CellInfo> {
-    dev.show(&name).map_err(refused)?.map(Json).ok_or_else(|| not_found(format!("cell named {name}")))
+    dev.show(&name).map(Json).ok_or_else(|| not_found(format!("cell named {name}")))
 }
 
 async fn create_cell(
@@ -85,7 +85,7 @@ async fn create_cell(
     Path(name): Path<CellName>,
     fork: Option<Json<ForkRequest>>,
 ) -> Answer<Option<CellInfo>> {
-    dev.create(&name, fork.map(|fork| fork.0)).await.and_then(|()| dev.show(&name)).map(Json).map_err(refused)
+    dev.create(&name, fork.map(|fork| fork.0)).await.map(|()| Json(dev.show(&name))).map_err(refused)
 }
 
 #[derive(serde::Deserialize)]
@@ -99,8 +99,8 @@ async fn delete_cell(
     Path(name): Path<CellName>,
     Query(deletion): Query<Deletion>,
 ) -> Answer<()> {
-    dev.passwords.get(&name).map_err(refused)?.ok_or_else(|| not_found(format!("cell named {name}")))?;
-    // A task, so that a caller who hangs up does not leave the cell's file behind.
+    dev.passwords.get(&name).ok_or_else(|| not_found(format!("cell named {name}")))?;
+    // A task, so that a caller who hangs up does not leave the cell's password behind.
     tokio::spawn(async move { dev.delete(&name, deletion.purge).await })
         .await
         .map_err(refused)?

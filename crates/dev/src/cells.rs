@@ -9,7 +9,6 @@ use dunlin_catalog::{Retirement, State, token};
 use dunlin_master::{cells, names};
 use dunlin_proto::CellName;
 use futures::StreamExt;
-use futures::future::OptionFuture;
 use tokio::time::timeout;
 
 use crate::{Dev, START_PATIENCE};
@@ -35,15 +34,13 @@ pub(crate) fn describe(state: &State, name: &CellName) -> Option<CellInfo> {
 }
 
 impl Dev {
-    /// Puts every cell that has a file back in the catalog, with `wanted` among them, and describes those.
+    /// Puts every cell that has a password back in the catalog, with `wanted` among them, and describes those.
     pub async fn restore_cells(&self, wanted: &[CellName]) -> anyhow::Result<Vec<CellInfo>> {
         for name in wanted {
-            if self.passwords.get(name)?.is_none() {
-                self.passwords.create(name)?()?;
-            }
+            self.passwords.create(name)?.await?;
         }
         // One damaged cell must not keep the others from starting.
-        for (name, error) in self.enter_all(self.passwords.names()?).await {
+        for (name, error) in self.enter_all(self.passwords.names()).await {
             tracing::error!(cell = %name, "cannot restore the cell: {error:#}");
         }
         let is_settled =
@@ -52,7 +49,7 @@ impl Dev {
         let _ = timeout(START_PATIENCE, self.view.until(|state| is_settled(state).then_some(()))).await;
         wanted
             .iter()
-            .map(|name| self.show(name)?.with_context(|| format!("cannot create cell {name}")))
+            .map(|name| self.show(name).with_context(|| format!("cannot create cell {name}")))
             .collect()
     }
 
@@ -61,7 +58,7 @@ impl Dev {
         loop {
             let identity = self.view.read().identity;
             let one_at_a_time = self.changing_cells.write().await;
-            let mut missing = self.passwords.names().unwrap_or_default();
+            let mut missing = self.passwords.names();
             missing.retain(|name| !self.view.read().cells.contains_key(name));
             let failed = self.enter_all(missing).await;
             drop(one_at_a_time);
@@ -84,7 +81,7 @@ impl Dev {
     }
 
     async fn enter(&self, name: &CellName) -> anyhow::Result<cells::Ensured> {
-        let password = self.passwords.get(name)?.context("its password file is gone")?;
+        let password = self.passwords.get(name).context("its password is gone")?;
         let wanted = cells::Wanted {
             password: &password,
             token: &token::derive(name, &password),
@@ -99,16 +96,16 @@ impl Dev {
         Ok(ensured)
     }
 
-    pub fn show(&self, name: &CellName) -> anyhow::Result<Option<CellInfo>> {
-        let password = self.passwords.get(name)?;
-        Ok(describe(&self.view.read(), name).map(|cell| CellInfo {
+    pub fn show(&self, name: &CellName) -> Option<CellInfo> {
+        let password = self.passwords.get(name);
+        describe(&self.view.read(), name).map(|cell| CellInfo {
             uri: password
                 .as_ref()
                 .map(|password| format!("postgresql://{name}:{password}@{}/{name}", self.postgres)),
             libsql_url: Some(format!("http://{}", self.http)),
             auth_token: password.map(|password| token::derive(name, &password)),
             ..cell
-        }))
+        })
     }
 
     pub async fn create(&self, name: &CellName, fork: Option<ForkRequest>) -> anyhow::Result<()> {
@@ -118,10 +115,9 @@ impl Dev {
             let at = at.as_deref().map(str::parse::<jiff::Timestamp>).transpose()?.map(Into::into);
             names::fork(&self.view, &self.network, name, &names::Origin { cell: from, at }, true).await?;
         }
-        let sync = self.passwords.get(name)?.is_none().then(|| self.passwords.create(name)).transpose()?;
-        let synced = sync.map(tokio::task::spawn_blocking);
+        let synced = self.passwords.create(name)?;
         let ensured = self.enter(name).await?;
-        OptionFuture::from(synced).await.transpose()?.transpose()?;
+        synced.await?;
         ensure!(ensured != cells::Ensured::Existed, "cell {name} already exists");
         // Spares most callers a poll.
         let is_ready = |state: &State| state.cells.get(name).filter(|cell| state.is_ready(cell)).map(drop);
@@ -129,13 +125,13 @@ impl Dev {
         Ok(())
     }
 
-    /// The file goes last, so that a deletion which is cut short can be repeated.
+    /// The password goes last, so that a deletion which is cut short can be repeated.
     pub async fn delete(&self, name: &CellName, purge: bool) -> anyhow::Result<()> {
         let _one_at_a_time = self.changing_cells.write().await;
         cells::retire(&self.catalog, name, if purge { Retirement::Purge } else { Retirement::Retain })
             .await?;
         let gone = self.view.until(|state| (!state.cells.contains_key(name)).then_some(()));
         timeout(START_PATIENCE, gone).await.context("the cell's node has not closed it yet; try again")?;
-        self.passwords.remove(name)
+        Ok(self.passwords.remove(name).await?)
     }
 }

@@ -1,7 +1,7 @@
 //! `dunlin dev`: nodes, a gateway and the master on one machine, on loopback, without Kubernetes.
 //!
-//! A file with each cell's password stands in for its TenantCell and Secret. Unless it is given a name,
-//! the catalog starts empty each time, and is rebuilt from those files and the store.
+//! A file of the cells' passwords stands in for TenantCells and Secrets. Unless it is given a name,
+//! the catalog starts empty each time, and is rebuilt from that file and the store.
 
 mod api;
 mod cells;
@@ -75,7 +75,7 @@ pub(crate) struct Dev {
     steering: host::Steering,
     limits: dunlin_catalog::Limits,
     is_optimistic: bool,
-    /// Held while a cell is made or deleted, which changes both its file and the catalog. Many may be made at once.
+    /// Held while a cell is made or deleted, which changes both its password and the catalog. Many may be made at once.
     changing_cells: tokio::sync::RwLock<()>,
 }
 

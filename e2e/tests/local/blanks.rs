@@ -110,13 +110,3 @@ async fn cells_that_are_made_at_once_spread_evenly_and_each_name_is_made_once() 
         assert_eq!(system.node(node).await.unwrap()["cells"], 6);
     }
 }
-
-#[tokio::test(flavor = "multi_thread")]
-async fn a_password_that_never_reached_the_disk_makes_no_cell() {
-    let mut system = System::embedded(&[]).await;
-    std::fs::write(system.dir().join("cells/acme"), "").unwrap();
-    std::fs::write(system.dir().join("cells/garbled"), [0xff]).unwrap();
-    system.restart(Signal::KILL).await.unwrap();
-    assert_eq!(system.ask("cell list").await.unwrap(), json!([]));
-    assert_eq!(ask_cell(&system.create("acme").await.unwrap(), "SELECT 1").await, "1");
-}
