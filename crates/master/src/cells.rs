@@ -4,10 +4,9 @@ use dunlin_catalog::token::Digest;
 use dunlin_catalog::{Catalog, CellRecord, Limits, Retirement, Verifier, View};
 use dunlin_proto::transport::Network;
 use dunlin_proto::{CellName, Epoch};
-use futures::TryFutureExt;
 
 use crate::Master;
-use crate::names::bind;
+use crate::names::{Found, bind};
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -78,13 +77,26 @@ async fn create(
     // It takes longest, so it goes on beside the rest.
     let password = wanted.password.to_owned();
     let verifier = dunlin_proto::threads::offload(move || Verifier::new(&password));
+    let found = bind(view, network, name).await;
+    let verifier = verifier.await.map_err(|error| Error::Store(error.to_string()))?;
+    let enter = async |found: Found| {
+        let record = CellRecord::new(found.id, found.stored_epoch, verifier.clone(), wanted.limits);
+        let record = CellRecord { blank_since_micros: found.blank_since_micros, ..record };
+        master.enter(catalog, view, name, &wanted.applied_to(record, &verifier)).await
+    };
+    // A blank cannot be out of date, since its first use asks the store again.
+    if let Ok(blank @ Found { blank_since_micros: Some(_), .. }) = found
+        && enter(blank).await?
+    {
+        return Ok(Ensured::Created);
+    }
     if let Some(cell) = catalog.cell(name).await? {
         return update(catalog, name, &cell, wanted).await;
     }
-    let record = bind(view, network, name, verifier.map_err(|error| Error::Store(error.to_string()))).await?;
-    let is_new =
-        master.enter(catalog, view, name, &wanted.applied_to(record.clone(), &record.verifier)).await?;
-    match (is_new, record.epoch) {
+    // Anything else can, unless it is read when the cell is known to have no owner.
+    found?;
+    let found = bind(view, network, name).await?;
+    match (enter(found).await?, found.stored_epoch) {
         (false, _) => Err(dunlin_catalog::Error::Contended(name.to_string()).into()),
         (true, Epoch(0)) => Ok(Ensured::Created),
         (true, _) => Ok(Ensured::Adopted),

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, SystemTime};
 
-use dunlin_catalog::{CellRecord, State, Verifier, View};
+use dunlin_catalog::{State, View};
 use dunlin_proto::transport::Network;
 use dunlin_proto::v1::names_client::NamesClient;
 use dunlin_proto::{CellId, CellName, Epoch, v1};
@@ -22,19 +22,20 @@ pub struct Origin {
     pub at: Option<SystemTime>,
 }
 
-/// A record for the cell that the store has under this name, or else for a blank one. Nothing is written.
-pub(crate) async fn bind(
-    view: &View,
-    network: &Network,
-    name: &CellName,
-    verifier: impl Future<Output = Result<Verifier, Error>>,
-) -> Result<CellRecord, Error> {
+#[derive(Clone, Copy)]
+pub(crate) struct Found {
+    pub id: CellId,
+    pub stored_epoch: Epoch,
+    pub blank_since_micros: Option<u64>,
+}
+
+/// The cell that the store has under this name, or else a blank one. Nothing is written.
+pub(crate) async fn bind(view: &View, network: &Network, name: &CellName) -> Result<Found, Error> {
     let request = v1::BindRequest { name: name.to_string(), ..Default::default() };
     let v1::Binding { cell_id, stored_epoch, blank_since_micros } =
         ask(view, network, BIND_PATIENCE, async |mut node| node.bind(request).await).await?;
     let id = CellId::from_bytes(&cell_id).map_err(|error| Error::Store(error.to_string()))?;
-    let record = CellRecord::new(id, Epoch(stored_epoch), verifier.await?, Default::default());
-    Ok(CellRecord { blank_since_micros, ..record })
+    Ok(Found { id, stored_epoch: Epoch(stored_epoch), blank_since_micros })
 }
 
 /// Makes the store have this fork under `name`, ready to be entered in the catalog. Without `may_fork` it has to exist already.
