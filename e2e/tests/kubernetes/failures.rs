@@ -20,11 +20,13 @@ impl Namespace {
                 "containers": [{
                     "name": "tamperer", "image": "postgres:15", "command": ["sh", "-ec", script],
                     "securityContext": container["securityContext"], "volumeMounts": container["volumeMounts"],
+                    "terminationMessagePolicy": "FallbackToLogsOnError",
                 }],
             },
         });
         self.apply(&tamperer.to_string()).await.unwrap();
-        self.until("pod/tamperer", "{.status.phase}", "Succeeded").await;
+        let end = self.until("pod/tamperer", "{.status.containerStatuses[0].state}", "terminated").await;
+        assert!(end.contains(r#""exitCode":0"#), "{script}: {end}");
         self.kubectl("delete pod/tamperer").await;
     }
 
@@ -77,9 +79,9 @@ async fn a_damaged_layer_is_a_condition_on_its_cell_alone() {
     namespace.dunlin(&["sql", "globex", "CREATE TABLE t (n)"]).await.unwrap();
     namespace.wait_ready("tc/globex dcl/main").await;
 
-    // Nothing sticks when the store goes first.
+    // Nothing sticks when the store goes first. Deleting its files would not do, since an open cell writes new ones.
     namespace.dunlin(&["sql", "hooli", "SELECT 1"]).await.unwrap();
-    namespace.tamper(&namespace.get("pod/main-0").await, "rm -r /store/cells").await;
+    namespace.tamper(&namespace.get("pod/main-0").await, "chmod 0 /store/cells").await;
     namespace.dunlin(&["cell", "delete", "hooli", "--purge"]).await.unwrap();
     namespace.until_event("TenantCell", "ClosingLater", "no node has closed the cell").await;
     namespace.delete().await;
