@@ -115,7 +115,7 @@ soak: compile
 	@scripts/setup.sh test
 	DUNLIN_SOAK_MINUTES=$(MINUTES) $(WITH_TOOLS) cargo test --locked --workspace --test local -- --nocapture faults::storm
 
-# One of throughput, run, move, failover, fork, elastic, density, neighbours and dialects.
+# One of throughput, run, move, failover, fork, elastic, density, neighbours, dialects and procedures.
 WHAT := throughput
 bench: release
 	$(WITH_TOOLS) $(TARGET_DIR)/release/dunlin bench $(WHAT) $(if $(filter move elastic,$(WHAT)),--svg docs/$(WHAT).svg) $(ARGS)

@@ -82,6 +82,10 @@ pub enum Bench {
     ///
     /// Needs Linux, etcd, curl, pgbench, PostgreSQL's server, and Python with Django and psycopg.
     Dialects(dunlin_bench::DialectsOptions),
+    /// Procedures and the loading of a dump, in Postgres cells beside PostgreSQL with no pooler.
+    ///
+    /// Needs Linux, etcd, curl, PgBouncer, and PostgreSQL's server and client programs.
+    Procedures(dunlin_bench::oltp::ProceduresOptions),
 }
 
 pub async fn run(bench: Bench, format: Output) -> anyhow::Result<()> {
@@ -106,6 +110,9 @@ pub async fn run(bench: Bench, format: Output) -> anyhow::Result<()> {
         Bench::Density { cells } => print(format, &dunlin_bench::density(cells).await?, ToString::to_string),
         Bench::Neighbours { seconds } => {
             print(format, &dunlin_bench::neighbours(seconds).await?, ToString::to_string)
+        }
+        Bench::Procedures(options) => {
+            print(format, &dunlin_bench::oltp::procedures(&options).await?, ToString::to_string)
         }
         Bench::Dialects(options) => {
             print(format, &dunlin_bench::dialects(&options).await?, ToString::to_string)

@@ -4,6 +4,7 @@
 //! but for the planner, which `elastic` runs in a simulation.
 
 mod bank;
+mod comparison;
 mod density;
 mod dialects;
 mod elastic;
@@ -19,8 +20,9 @@ mod stats;
 mod svg;
 mod targets;
 
+pub use comparison::ComparisonReport;
 pub use density::{DensityReport, density};
-pub use dialects::{DialectsOptions, DialectsReport, dialects};
+pub use dialects::{DialectsOptions, dialects};
 pub use elastic::{ElasticReport, elastic};
 pub use failover::{FailoverReport, failover};
 pub use fork::{ForkReport, fork};

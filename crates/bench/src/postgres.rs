@@ -52,6 +52,10 @@ impl Server {
         uri(self.port, database)
     }
 
+    pub fn id(&self) -> u32 {
+        self.process.id()
+    }
+
     /// A killed server would leave its shared memory behind.
     pub async fn stop(&mut self) -> anyhow::Result<()> {
         self.process.end(Signal::QUIT).await.map(drop)

@@ -108,6 +108,11 @@ impl Dev {
         Ok(())
     }
 
+    /// The id of its process, which has the gateway and is the parent of any node processes.
+    pub fn id(&self) -> u32 {
+        self.process.id()
+    }
+
     pub fn dir(&self) -> &Path {
         self.site.dir.path()
     }

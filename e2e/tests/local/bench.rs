@@ -49,7 +49,9 @@ async fn the_throughput_benchmark_runs_each_client_against_each_system() {
 /// The command fails unless the workload's conditions hold afterwards.
 #[tokio::test(flavor = "multi_thread")]
 async fn workloads_stay_consistent_while_their_cells_move() {
-    for words in ["tpcc --optimistic", "tpcb --optimistic", "ycsb-a --distribution latest --rate 50"] {
+    for words in
+        ["tpcc --optimistic", "tpcc-calls", "tpcb --optimistic", "ycsb-a --distribution latest --rate 50"]
+    {
         let measured =
             bench(&format!("run {words} --moves --tenants 1 --clients 3 --scale 0.02 --seconds 3")).await;
         assert!(measured["transactions"].as_u64() > Some(0), "{measured}");
@@ -103,4 +105,13 @@ async fn the_dialect_benchmark_measures_both_sides_of_every_part() {
     let comparisons = report["comparisons"].as_array().unwrap().iter();
     let figures = comparisons.flat_map(|row| ["postgresCell", "peer"].map(|side| row[side].as_f64()));
     assert_eq!(figures.filter(|figure| *figure > Some(0.0)).count(), 16, "{report}");
+}
+
+/// The command fails unless each workload's conditions hold, and both systems have all the rows of a dump.
+#[tokio::test(flavor = "multi_thread")]
+async fn the_procedure_benchmark_measures_both_sides_of_every_part() {
+    let report = bench("procedures --seconds 1 --repeats 1 --scale 0.01").await;
+    let comparisons = report["comparisons"].as_array().unwrap().iter();
+    let figures = comparisons.flat_map(|row| ["postgresCell", "peer"].map(|side| row[side].as_f64()));
+    assert_eq!(figures.filter(|figure| *figure > Some(0.0)).count(), 24, "{report}");
 }

@@ -5,8 +5,7 @@ use dunlin_rig::{connect, run};
 use tempfile::TempDir;
 use tokio::process::Command;
 
-use super::alternate;
-use super::report::{Aim, Comparison, Peer};
+use crate::comparison::{Aim, Comparison, Peer, alternate};
 use crate::density::{Subject, timed, value};
 use crate::postgres::{Server, private_dir};
 

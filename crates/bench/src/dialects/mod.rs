@@ -3,16 +3,14 @@
 //! Throughput and memory are compared with `Sqlite` cells, and [`many_tables`] compares with PostgreSQL.
 
 mod many_tables;
-mod report;
 
 use std::time::Duration;
 
 use clap::ValueEnum;
 use clap::builder::RangedU64ValueParser;
 use dunlin_proto::Dialect;
-pub use report::DialectsReport;
 
-use self::report::{Aim, Comparison, Peer};
+use crate::comparison::{Aim, Comparison, ComparisonReport, Peer, alternate};
 use crate::density::measure_awake;
 use crate::oltp::{self, Protocol, Script, TpcbCells};
 use crate::stats;
@@ -54,21 +52,6 @@ enum Section {
     Introspection,
 }
 
-/// Returns each side's figures. The side that goes first changes with each round, so that drift affects both alike.
-async fn alternate<Side>(
-    rounds: u32,
-    sides: [Side; 2],
-    mut measure: impl AsyncFnMut(&Side) -> anyhow::Result<f64>,
-) -> anyhow::Result<[Vec<f64>; 2]> {
-    let mut runs = [Vec::new(), Vec::new()];
-    for round in 0..rounds as usize {
-        for side in [round % 2, 1 - round % 2] {
-            runs[side].push(measure(&sides[side]).await?);
-        }
-    }
-    Ok(runs)
-}
-
 async fn throughput(options: &DialectsOptions) -> anyhow::Result<Vec<Comparison>> {
     eprintln!("loading {} tenants of each dialect", options.tenants);
     let load = |dialect| TpcbCells::load(dialect, options.tenants, options.scale);
@@ -98,7 +81,7 @@ async fn memory(options: &DialectsOptions) -> anyhow::Result<Comparison> {
 }
 
 /// `dunlin bench dialects`. Says what it is doing on standard error.
-pub async fn dialects(options: &DialectsOptions) -> anyhow::Result<DialectsReport> {
+pub async fn dialects(options: &DialectsOptions) -> anyhow::Result<ComparisonReport> {
     let (mut comparisons, ticks) = (Vec::new(), stats::cpu_ticks());
     let is_wanted = |section| options.only.is_empty() || options.only.contains(&section);
     if is_wanted(Section::Throughput) {
@@ -122,5 +105,5 @@ pub async fn dialects(options: &DialectsOptions) -> anyhow::Result<DialectsRepor
         // PostgreSQL is stopped even if a measurement failed.
         measure.await.and(rivals.stop().await)?;
     }
-    Ok(DialectsReport { stolen_share: stats::stolen_since(ticks), comparisons })
+    Ok(ComparisonReport { stolen_share: stats::stolen_since(ticks), comparisons })
 }

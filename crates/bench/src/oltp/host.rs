@@ -1,6 +1,7 @@
 //! A running system, with a database for each tenant.
 
 use std::convert::Infallible;
+use std::time::Duration;
 
 use anyhow::{Context, bail};
 use dunlin_rig::{Dev, Etcd, connect};
@@ -27,6 +28,7 @@ pub(super) enum Host {
     /// A gateway, two nodes and etcd.
     Dunlin {
         dev: Box<Dev>,
+        is_sqlite: bool,
         _etcd: Etcd,
     },
     Postgres {
@@ -61,10 +63,11 @@ impl Tenants {
 impl Host {
     pub async fn dunlin(flags: &[&str]) -> anyhow::Result<Self> {
         let etcd = Etcd::start().await?;
+        let is_sqlite = !flags.iter().any(|flag| flag.eq_ignore_ascii_case("--dialect=postgres"));
         let memory = Some(DUNLIN_MEMORY).filter(|_| !flags.iter().any(|flag| flag.starts_with("--memory")));
         let flags = [&["--etcd", &etcd.url()], flags, memory.as_slice()].concat().join(" ");
         let dev = Dev::start(&std::env::current_exe()?, &flags.split(' ').collect::<Vec<_>>()).await?;
-        Ok(Self::Dunlin { dev: Box::new(dev), _etcd: etcd })
+        Ok(Self::Dunlin { dev: Box::new(dev), is_sqlite, _etcd: etcd })
     }
 
     /// Session pooling, because transaction pooling would deny PostgreSQL its prepared statements.
@@ -79,20 +82,39 @@ impl Host {
         Ok(dev)
     }
 
+    pub fn unpooled(&self) -> System {
+        if matches!(self, Self::Dunlin { .. }) { System::Dunlin } else { System::Postgres }
+    }
+
+    /// The CPU time so far of the gateway and the nodes, or of all of PostgreSQL's processes.
+    pub fn cpu_time(&self) -> anyhow::Result<Duration> {
+        crate::footprint::cpu_time(match self {
+            Self::Dunlin { dev, .. } => dev.id(),
+            Self::Postgres { server, .. } => server.id(),
+        })
+    }
+
+    /// Makes an empty database, and returns its URI.
+    pub async fn create(&self, name: &str) -> anyhow::Result<String> {
+        match self {
+            Self::Dunlin { dev, .. } => dev.create(name).await,
+            Self::Postgres { server, .. } => {
+                server.client.batch_execute(&format!("CREATE DATABASE {name}")).await?;
+                Ok(server.uri(name))
+            }
+        }
+    }
+
     pub async fn load(&self, prefix: &str, workload: Workload, count: u32) -> anyhow::Result<Tenants> {
         let names: Vec<String> = (0..count).map(|number| format!("{prefix}{number}")).collect();
         let (mut direct, mut pooled) = (Vec::new(), Vec::new());
         for name in &names {
-            match self {
-                Self::Dunlin { dev, .. } => direct.push(dev.create(name).await?),
-                Self::Postgres { server, bouncer, .. } => {
-                    server.client.batch_execute(&format!("CREATE DATABASE {name}")).await?;
-                    direct.push(server.uri(name));
-                    pooled.push(bouncer.uri(name));
-                }
+            direct.push(self.create(name).await?);
+            if let Self::Postgres { bouncer, .. } = self {
+                pooled.push(bouncer.uri(name));
             }
         }
-        let script = &workload.script(matches!(self, Self::Dunlin { .. }));
+        let script = &workload.script(matches!(self, Self::Dunlin { is_sqlite: true, .. }));
         let fill = async |uri: &String| {
             let client = connect(uri).await?;
             for sql in script {

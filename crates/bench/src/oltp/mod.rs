@@ -1,13 +1,15 @@
 //! Throughput and latency of many tenants' transactions.
 //!
 //! A [`Workload`] is loaded into each tenant of a [`host`], and [`driver`] or [`pgbench`] runs it. [`compare`] does
-//! that for Dunlin and PostgreSQL in turn, and [`strain`] for Dunlin in harder conditions.
+//! that for Dunlin and PostgreSQL in turn, and [`strain`] for Dunlin in harder conditions. [`mod@procedures`] compares
+//! `Postgres` cells with PostgreSQL.
 
 mod cells;
 mod compare;
 mod driver;
 mod host;
 mod pgbench;
+mod procedures;
 mod report;
 mod strain;
 mod terminal;
@@ -24,6 +26,7 @@ use clap::ValueEnum;
 pub use driver::Measured;
 pub use host::System;
 pub(crate) use pgbench::{Protocol, Script};
+pub use procedures::{ProceduresOptions, procedures};
 pub use report::ThroughputReport;
 pub use workload::Kind;
 pub use ycsb::Distribution;
@@ -110,8 +113,13 @@ pub async fn run(options: &RunOptions) -> anyhow::Result<Measured> {
     let &RunOptions { workload: kind, system, distribution, scale, clients, rate, .. } = options;
     let is_dunlin = system == System::Dunlin;
     ensure!(is_dunlin || !(options.moves || options.optimistic), "--moves and --optimistic are for Dunlin");
+    ensure!(
+        !(options.optimistic && kind.needs_procedures()),
+        "procedures need Postgres cells, which are never optimistic"
+    );
     let host = match (is_dunlin, options.optimistic) {
         (true, true) => Host::dunlin(&["--optimistic"]).await?,
+        (true, false) if kind.needs_procedures() => Host::dunlin(&["--dialect=postgres"]).await?,
         (true, false) => Host::dunlin(&[]).await?,
         (false, _) => Host::postgres().await?,
     };

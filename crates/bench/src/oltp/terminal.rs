@@ -34,17 +34,30 @@ impl Terminal {
         numbers: &[i64],
         text: Option<&str>,
     ) -> Result<Vec<Row>, Error> {
+        let types = numbers.iter().map(|_| Type::INT8).chain(text.map(|_| Type::TEXT));
+        let numbers = numbers.iter().map(|number| number as &(dyn ToSql + Sync));
+        let arguments: Vec<_> = numbers.chain(text.iter().map(|text| text as &(dyn ToSql + Sync))).collect();
+        self.query(sql, types, &arguments).await
+    }
+
+    /// The server infers the types of the parameters.
+    pub async fn call(&mut self, sql: &'static str, arguments: &[&(dyn ToSql + Sync)]) -> Result<(), Error> {
+        self.query(sql, std::iter::empty(), arguments).await.map(drop)
+    }
+
+    async fn query(
+        &mut self,
+        sql: &'static str,
+        types: impl Iterator<Item = Type>,
+        arguments: &[&(dyn ToSql + Sync)],
+    ) -> Result<Vec<Row>, Error> {
         let statement = match self.statements.entry(sql) {
             Entry::Occupied(known) => known.into_mut(),
             Entry::Vacant(place) => {
-                let types: Vec<Type> =
-                    numbers.iter().map(|_| Type::INT8).chain(text.map(|_| Type::TEXT)).collect();
-                place.insert(self.client.prepare_typed(sql, &types).await?)
+                place.insert(self.client.prepare_typed(sql, &types.collect::<Vec<_>>()).await?)
             }
         };
-        let numbers = numbers.iter().map(|number| number as &(dyn ToSql + Sync));
-        let arguments: Vec<_> = numbers.chain(text.iter().map(|text| text as &(dyn ToSql + Sync))).collect();
-        self.client.query(&*statement, &arguments).await
+        self.client.query(&*statement, arguments).await
     }
 
     /// The first value of the first row, if there is one.

@@ -27,6 +27,18 @@ pub(super) const STATEMENTS: [(&str, &[Variable]); 5] = {
     ]
 };
 
+/// The same statements, with the variables as its parameters.
+pub(super) const PROCEDURE: &str = "
+    CREATE PROCEDURE transfer(account bigint, teller bigint, branch bigint, amount bigint, INOUT balance bigint DEFAULT NULL)
+    LANGUAGE plpgsql AS $$
+    BEGIN
+        UPDATE accounts SET abalance = abalance + amount WHERE aid = account;
+        SELECT abalance INTO balance FROM accounts WHERE aid = account;
+        UPDATE tellers SET tbalance = tbalance + amount WHERE tid = teller;
+        UPDATE branches SET bbalance = bbalance + amount WHERE bid = branch;
+        INSERT INTO history (tid, bid, aid, delta, mtime) VALUES (teller, branch, account, amount, CURRENT_TIMESTAMP);
+    END $$";
+
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Variable {
     Account,
@@ -67,6 +79,10 @@ impl Tpcb {
         terminal.say("BEGIN").await?;
         self.run(terminal, &STATEMENTS).await?;
         terminal.say("COMMIT").await
+    }
+
+    pub async fn call(&self, terminal: &mut Terminal) -> Result<(), Error> {
+        terminal.run("CALL transfer($1, $2, $3, $4)", &self.ranges().map(random_range)).await.map(drop)
     }
 
     pub async fn update(&self, terminal: &mut Terminal) -> Result<(), Error> {

@@ -4,8 +4,8 @@ use anyhow::ensure;
 use tokio_postgres::{Client, Error};
 
 use super::terminal::Terminal;
-use super::tpcb::Tpcb;
-use super::tpcc::Tpcc;
+use super::tpcb::{self, Tpcb};
+use super::tpcc::{self, Tpcc};
 use super::ycsb::{Distribution, Ycsb};
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
@@ -19,6 +19,16 @@ pub enum Kind {
     YcsbB,
     /// All five transactions, with no think time.
     Tpcc,
+    /// TPC-B as one call of a procedure, in Postgres cells.
+    TpcbCalls,
+    /// TPC-C with each transaction as one call, in Postgres cells.
+    TpccCalls,
+}
+
+impl Kind {
+    pub(super) fn needs_procedures(self) -> bool {
+        matches!(self, Self::TpcbCalls | Self::TpccCalls)
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -64,6 +74,8 @@ impl Workload {
             Kind::Tpcb | Kind::Updates => Tpcb::new(self.scale).script(),
             Kind::YcsbA | Kind::YcsbB => self.ycsb().script(is_sqlite),
             Kind::Tpcc => Tpcc::new(self.scale).script(is_sqlite),
+            Kind::TpcbCalls => [Tpcb::new(self.scale).script(), vec![tpcb::PROCEDURE.into()]].concat(),
+            Kind::TpccCalls => [Tpcc::new(self.scale).script(false), vec![tpcc::PROCEDURES.into()]].concat(),
         }
     }
 
@@ -73,15 +85,17 @@ impl Workload {
             Kind::Updates => Tpcb::new(self.scale).update(terminal).await,
             Kind::YcsbA | Kind::YcsbB => self.ycsb().transact(terminal).await,
             Kind::Tpcc => Tpcc::new(self.scale).transact(terminal).await,
+            Kind::TpcbCalls => Tpcb::new(self.scale).call(terminal).await,
+            Kind::TpccCalls => Tpcc::new(self.scale).call(terminal).await,
         }
     }
 
     pub async fn check(&self, client: &Client) -> anyhow::Result<()> {
         let breaches = match self.kind {
-            Kind::Tpcb => Tpcb::breaches(),
+            Kind::Tpcb | Kind::TpcbCalls => Tpcb::breaches(),
             Kind::Updates => Vec::new(),
             Kind::YcsbA | Kind::YcsbB => self.ycsb().breaches(),
-            Kind::Tpcc => Tpcc::breaches(),
+            Kind::Tpcc | Kind::TpccCalls => Tpcc::breaches(),
         };
         for sql in breaches {
             ensure!(

@@ -1,8 +1,12 @@
 //! A workload derived from TPC-C, with a group of warehouses in each tenant. It has the specification's tables, mix and
 //! consistency conditions, but no keying or think times, so its figures are not tpmC. Money is in cents.
 
+mod calls;
+mod inputs;
 mod tables;
 mod transactions;
+
+pub(super) use self::calls::PROCEDURES;
 
 /// Of a warehouse.
 const DISTRICTS: i64 = 10;

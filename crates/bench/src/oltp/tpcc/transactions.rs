@@ -1,65 +1,44 @@
 //! The five transactions, with a round trip for each statement. They read what they change by `RETURNING`, which
 //! makes them correct at PostgreSQL's default level of isolation.
 
-use rand::{random_range, random_ratio};
+use rand::random_range;
 use tokio_postgres::Error;
 
-use super::{DISTRICTS, SYLLABLES, Tpcc};
+use super::inputs::{Customer, Transaction};
+use super::{DISTRICTS, Tpcc};
 use crate::oltp::terminal::Terminal;
-
-/// The specification's NURand.
-fn skewed(bits: i64, count: i64) -> i64 {
-    ((random_range(0..=bits) | random_range(0..count)) + bits / 3) % count + 1
-}
 
 impl Tpcc {
     pub async fn transact(&self, terminal: &mut Terminal) -> Result<(), Error> {
-        let (w, d) = (terminal.number % self.warehouses + 1, random_range(1..=DISTRICTS));
+        let (w, d, transaction) = self.choose(terminal);
         terminal.say("BEGIN").await?;
-        match random_range(0..100) {
-            0..45 if !self.new_order(terminal, w, d).await? => return terminal.say("ROLLBACK").await,
-            0..45 => {}
-            45..88 => self.payment(terminal, w, d).await?,
-            88..92 => self.order_status(terminal, w, d).await?,
-            92..96 => delivery(terminal, w).await?,
-            _ => stock_level(terminal, w, d).await?,
+        match transaction {
+            Transaction::NewOrder if !self.new_order(terminal, w, d).await? => {
+                return terminal.say("ROLLBACK").await;
+            }
+            Transaction::NewOrder => {}
+            Transaction::Payment => self.payment(terminal, w, d).await?,
+            Transaction::OrderStatus => self.order_status(terminal, w, d).await?,
+            Transaction::Delivery => delivery(terminal, w).await?,
+            Transaction::StockLevel => stock_level(terminal, w, d).await?,
         }
         terminal.say("COMMIT").await
     }
 
-    /// Another of the tenant's warehouses, `percent` of the time and if there is one.
-    fn perhaps_remote(&self, home: i64, percent: u32) -> i64 {
-        match self.warehouses > 1 && random_ratio(percent, 100) {
-            true => (home + random_range(0..self.warehouses - 1)) % self.warehouses + 1,
-            false => home,
-        }
-    }
-
-    /// By number, or the middle one of those with some last name.
     async fn customer(&self, terminal: &mut Terminal, w: i64, d: i64) -> Result<i64, Error> {
-        if random_ratio(40, 100) {
-            return Ok(skewed(1023, self.customers));
-        }
-        let number = skewed(255, self.names()) as usize - 1;
-        let name = [100, 10, 1].map(|place| SYLLABLES[number / place % 10]).concat();
+        let name = match self.some_customer() {
+            Customer::Numbered(number) => return Ok(number),
+            Customer::Named(name) => name,
+        };
         let sql =
             "SELECT c_id FROM customer WHERE c_w_id = $1 AND c_d_id = $2 AND c_last = $3 ORDER BY c_first";
         let rows = terminal.run_with_text(sql, &[w, d], Some(&name)).await?;
         rows[rows.len() / 2].try_get(0)
     }
 
-    /// One order in a hundred has an item that does not exist, and gives `false`.
+    /// An order with an item that does not exist gives `false`.
     async fn new_order(&self, terminal: &mut Terminal, w: i64, d: i64) -> Result<bool, Error> {
-        let c = skewed(1023, self.customers);
-        let mut lines: Vec<_> = (0..random_range(5..=15))
-            .map(|_| (skewed(8191, self.items), self.perhaps_remote(w, 1)))
-            .collect();
-        if random_ratio(1, 100) {
-            lines[0].0 = self.items + 1;
-        }
-        // So that PostgreSQL has no deadlock.
-        lines.sort_unstable();
-
+        let (c, lines) = self.order(w);
         let sql = "UPDATE district SET d_next_o_id = d_next_o_id + 1 WHERE d_w_id = $1 AND d_id = $2 RETURNING d_next_o_id, d_tax";
         let order = terminal.number(sql, &[w, d]).await?.unwrap_or_default() - 1;
         let sql = "SELECT c_discount, c_last, c_credit, w_tax FROM customer, warehouse
@@ -87,8 +66,7 @@ impl Tpcc {
     }
 
     async fn payment(&self, terminal: &mut Terminal, w: i64, d: i64) -> Result<(), Error> {
-        let (amount, c_w) = (random_range(100..=500_000), self.perhaps_remote(w, 15));
-        let c_d = if c_w == w { d } else { random_range(1..=DISTRICTS) };
+        let (amount, c_w, c_d) = self.payer(w, d);
         let sql = "UPDATE warehouse SET w_ytd = w_ytd + $2 WHERE w_id = $1 RETURNING w_name, w_address";
         terminal.run(sql, &[w, amount]).await?;
         let sql = "UPDATE district SET d_ytd = d_ytd + $3 WHERE d_w_id = $1 AND d_id = $2 RETURNING d_name, d_address";

@@ -9,20 +9,22 @@ use crate::targets::{Target, write_stolen, write_targets};
 
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
-pub struct DialectsReport {
-    pub(super) stolen_share: Option<f64>,
-    pub(super) comparisons: Vec<Comparison>,
+pub struct ComparisonReport {
+    pub(crate) stolen_share: Option<f64>,
+    pub(crate) comparisons: Vec<Comparison>,
 }
 
 #[derive(Clone, Copy, Serialize)]
 #[serde(rename_all = "camelCase")]
-pub(super) enum Peer {
+pub(crate) enum Peer {
     SqliteCell,
     Postgres,
+    /// The size of the file that is loaded.
+    Dump,
 }
 
 #[derive(Clone, Copy)]
-pub(super) enum Aim {
+pub(crate) enum Aim {
     RatioAtLeast(f64),
     RatioAtMost(f64),
     /// A bound on the cell's own figure, whatever the peer's is.
@@ -32,8 +34,8 @@ pub(super) enum Aim {
 
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
-pub(super) struct Comparison {
-    name: &'static str,
+pub(crate) struct Comparison {
+    name: String,
     unit: &'static str,
     compared_with: Peer,
     /// These two are the medians of `runs`, and `ratio` is the first divided by the second.
@@ -45,17 +47,41 @@ pub(super) struct Comparison {
     aim: Aim,
 }
 
+/// Returns each side's figures. The side that goes first changes with each round, so that drift affects both alike.
+pub(crate) async fn alternate<Side, Figure>(
+    rounds: u32,
+    sides: [Side; 2],
+    mut measure: impl AsyncFnMut(&Side) -> anyhow::Result<Figure>,
+) -> anyhow::Result<[Vec<Figure>; 2]> {
+    let mut runs = [Vec::new(), Vec::new()];
+    for round in 0..rounds as usize {
+        for side in [round % 2, 1 - round % 2] {
+            runs[side].push(measure(&sides[side]).await?);
+        }
+    }
+    Ok(runs)
+}
+
 impl Comparison {
     /// `runs` has the `Postgres` cell's figures first.
     pub fn new(
-        name: &'static str,
+        name: impl Into<String>,
         unit: &'static str,
         compared_with: Peer,
         runs: [Vec<f64>; 2],
         aim: Aim,
     ) -> Self {
         let [postgres_cell, peer] = runs.each_ref().map(|runs| median(runs.iter().copied()));
-        Self { name, unit, compared_with, postgres_cell, peer, ratio: postgres_cell / peer, runs, aim }
+        Self {
+            name: name.into(),
+            unit,
+            compared_with,
+            postgres_cell,
+            peer,
+            ratio: postgres_cell / peer,
+            runs,
+            aim,
+        }
     }
 
     /// The lowest and the highest ratio within one round, which show how noisy the run was.
@@ -82,11 +108,12 @@ impl fmt::Display for Peer {
         f.write_str(match self {
             Self::SqliteCell => "a Sqlite cell",
             Self::Postgres => "PostgreSQL",
+            Self::Dump => "the dump",
         })
     }
 }
 
-impl fmt::Display for DialectsReport {
+impl fmt::Display for ComparisonReport {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(
             f,
