@@ -4,7 +4,7 @@ Usage: compare.py ORACLE_URI DUNLIN_URI [FILE...]
 
 A statement ends with a semicolon at the end of a line, outside $$ quotes. After the line `-- refused` it must give
 0A000, and is not sent to PostgreSQL. Rows are compared in order only if the outermost query has ORDER BY. Notices are
-compared for DO and CALL. This empties schema public.
+compared for DO and CALL, and notifications for every statement. This empties schema public.
 """
 
 import re
@@ -23,7 +23,7 @@ FIELDS = {
     "column": pq.DiagnosticField.COLUMN_NAME,
     "constraint": pq.DiagnosticField.CONSTRAINT_NAME,
 }
-CHANGES = r"\b(INSERT|UPDATE|INTO|DELETE|nextval|setval|set_config|pg_\w*advisory\w*)\b"
+CHANGES = r"\b(INSERT|UPDATE|INTO|DELETE|nextval|setval|set_config|pg_notify|pg_\w*advisory\w*)\b"
 
 
 @dataclass
@@ -35,6 +35,7 @@ class Outcome:
     types: list = field(default_factory=list)
     rows: list = field(default_factory=list)
     notices: list = field(default_factory=list)
+    notifications: list = field(default_factory=list)
 
     @property
     def failed(self):
@@ -79,6 +80,10 @@ class Server:
                 result = raw.exec_(sql.encode())
             outcome = self.read(result, binary)
             outcome.notices = self.notices
+            outcome.notifications = [
+                (heard.relname, heard.extra, heard.be_pid == raw.backend_pid)
+                for heard in iter(raw.notifies, None)
+            ]
             if raw.status != pq.ConnStatus.OK:
                 raise psycopg.OperationalError(text(raw.error_message))
             return outcome
@@ -140,7 +145,7 @@ def difference(sql, expected, actual):
         for name, value in expected.fields.items():
             if value != actual.fields[name]:
                 return name, value, actual.fields[name]
-    for name in ("names", "types"):
+    for name in ("notifications", "names", "types"):
         if getattr(expected, name) != getattr(actual, name):
             return name, getattr(expected, name), getattr(actual, name)
     left, right = expected.rows, actual.rows

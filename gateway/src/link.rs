@@ -137,6 +137,8 @@ impl Link {
             }
         } else if reply.is_running {
             member.is_running = true;
+        } else if reply.has_notifications {
+            member.session.upgrade().inspect(|session| session.ring());
         } else if let (Some(session), Some(End::Moved(redirect))) = (member.session.upgrade(), reply.end) {
             session.follow(self, Some(redirect));
         }

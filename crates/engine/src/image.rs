@@ -157,6 +157,7 @@ impl Session {
     /// Ends the rehearsal, once this node owns the cell and before any other session runs.
     pub fn take_over(&mut self) {
         self.connection.file.lock().end_rehearsal();
+        self.connection.publish_notifications();
         self.connection.publish_locks(&mut self.basis);
     }
 }

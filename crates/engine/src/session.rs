@@ -7,6 +7,7 @@ use dunlin_proto::safeguard::Safeguard;
 use dunlin_proto::v1::{Basis, Failure, Outcome, Step, op};
 use dunlin_proto::{Version, sqlstate, threads};
 use dunlin_storage::{CellPages, LockWait, Turn};
+use tokio::sync::watch;
 use tokio::time::Instant;
 
 use crate::ambient::{self, Ambient};
@@ -60,7 +61,7 @@ pub enum Pause {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Holdings {
     Nothing,
-    /// It has temporary tables or advisory locks.
+    /// It has temporary tables or advisory locks, or listens for notifications.
     TemporaryTables,
     /// It has an open transaction, a half-read statement, or a part of an import.
     Transaction,
@@ -79,12 +80,10 @@ impl Session {
     }
 
     pub(crate) fn over(file: CellFile, basis: &Basis) -> Result<Self, Failure> {
-        if basis.has_temp_objects {
-            let message = "the session's temporary tables are lost, because its node failed or had to end its transaction";
-            return Err(Failure::new(sqlstate::CONNECTION_FAILURE, message));
-        }
-        if basis.has_locks {
-            let message = "the session's advisory locks are lost, because its node failed or had to end its transaction";
+        if let Some(what) = basis.kept_only_on_node() {
+            let message = format!(
+                "the session's {what} are lost, because its node failed or had to end its transaction"
+            );
             return Err(Failure::new(sqlstate::CONNECTION_FAILURE, message));
         }
         let claim = file.memory().nothing();
@@ -141,7 +140,7 @@ impl Session {
         match () {
             () if self.connection.file.lock().has_turn() => Holdings::Turn,
             () if self.in_transaction() || self.connection.is_uploading() => Holdings::Transaction,
-            () if self.basis.has_temp_objects || self.basis.has_locks => Holdings::TemporaryTables,
+            () if self.basis.kept_only_on_node().is_some() => Holdings::TemporaryTables,
             () => Holdings::Nothing,
         }
     }
@@ -161,6 +160,15 @@ impl Session {
         self.awaited_lock.take()
     }
 
+    /// Once after the session has begun to listen, gives what says whether notifications are waiting for it.
+    pub fn take_bell(&mut self) -> Option<watch::Receiver<bool>> {
+        self.connection.take_bell()
+    }
+
+    pub fn has_notifications(&self) -> bool {
+        self.connection.has_notifications()
+    }
+
     pub fn basis(&self) -> Basis {
         self.basis.clone()
     }
@@ -176,7 +184,17 @@ impl Session {
     }
 
     pub fn run(&mut self, op: &op::Kind, turn: Option<Turn>) -> Result<Outcome, Pause> {
-        stack::with_room(|| self.run_to_outcome(op, turn))
+        match op {
+            op::Kind::TakeNotifications(_) => Ok(self.take_notifications()),
+            _ => stack::with_room(|| self.run_to_outcome(op, turn)),
+        }
+    }
+
+    /// The outcome is held until the commits that sent them are durable. None of those is later than the latest.
+    fn take_notifications(&mut self) -> Outcome {
+        let outcome = self.connection.take_notifications().unwrap_or_else(failed);
+        (self.ops_done, self.must_be_durable) = (self.ops_done + 1, Some(self.pages().version()));
+        outcome
     }
 
     fn run_to_outcome(&mut self, op: &op::Kind, turn: Option<Turn>) -> Result<Outcome, Pause> {
@@ -212,6 +230,8 @@ impl Session {
             }
         };
         self.ops_done += u64::from(result.is_ok());
+        // A writer still has the turn, so notifications are queued in the order of their commits.
+        self.connection.publish_notifications();
         let in_explicit_transaction = self.in_explicit_transaction();
         let mut file = self.connection.file.lock();
         if begin.is_some() && result.as_ref().is_ok_and(|outcome| outcome.failure.is_none()) {

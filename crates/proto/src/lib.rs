@@ -26,6 +26,18 @@ pub mod v1 {
     tonic::include_proto!("dunlin.v1");
 }
 
+impl v1::Basis {
+    /// What the session has that does not outlive its node, if anything, in the words of an error message.
+    pub fn kept_only_on_node(&self) -> Option<&'static str> {
+        let all = [
+            (self.has_temp_objects, "temporary tables"),
+            (self.has_locks, "advisory locks"),
+            (self.is_listening, "notifications"),
+        ];
+        all.into_iter().find_map(|(has, what)| has.then_some(what))
+    }
+}
+
 impl v1::Op {
     /// Whether this reads on in the result of an earlier operation. A cancel that came between the two is meant for it,
     /// and its time counts towards the same statement.

@@ -36,6 +36,7 @@ mod transfer;
 pub use cell::counters::COUNTERS;
 pub use cell::generation::Snapshot;
 pub use cell::locks::{LockHolder, LockRequest, LockWait};
+pub use cell::notifications::{Listener, MAX_NOTIFICATION_BYTES, Notifications, Overrun};
 pub use cell::recovery::{Bookmark, Predecessors};
 pub use cell::{CellPages, PagePeer, Turn, WriteSet};
 pub use checkpoint::spilled::{SpilledPages, read_spilled};

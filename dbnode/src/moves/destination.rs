@@ -102,7 +102,7 @@ async fn receive(
         }
     };
     let pages = incoming.arrival.pages().clone();
-    incoming.take(node, &last_round).await?;
+    incoming.take(node, last_round).await?;
     crash_point::reach("move-taken").await;
 
     // The cell is ours now, whatever becomes of the source.
@@ -206,7 +206,7 @@ impl Incoming {
         Ok(mismatched)
     }
 
-    async fn take(mut self, node: &Arc<Node>, round: &Round) -> anyhow::Result<()> {
+    async fn take(mut self, node: &Arc<Node>, round: Round) -> anyhow::Result<()> {
         let Self { name, id, .. } = &self;
         // The cell is listed before the catalog can send anyone to it, with its gate shut.
         let cell = Cell::new(name.clone(), &self.record, self.record.epoch.next());
@@ -233,6 +233,7 @@ impl Incoming {
             bail!("the catalog refused the hand-over");
         }
 
+        self.arrival.pages().notifications().import(round.notifications.unwrap_or_default());
         cell.set_awake(node, self.arrival.take_over(), self.share.clone());
         *phase = Phase::Serving;
         let mut sessions = cell.sessions.lock();

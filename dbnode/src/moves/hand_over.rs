@@ -226,9 +226,10 @@ impl Source<'_> {
         });
         let sent = timeout(HOLD_TIMEOUT, rounds.send(wire, batch)).await;
         let (_, round) = sent.context("the destination did not answer in time")??;
+        let notifications = self.cell.pages().and_then(|pages| pages.notifications().export());
         Ok(Some((
             Hold::new(phase, since),
-            Round { last: true, undurable_records: rounds.undurable_records(), ..round },
+            Round { last: true, undurable_records: rounds.undurable_records(), notifications, ..round },
         )))
     }
 

@@ -30,6 +30,7 @@ impl Answer {
         self.must_be_durable = engine.take_must_be_durable().or(self.must_be_durable);
         self.reply.basis = engine.take_changed_basis().or(self.reply.basis.take());
         self.reply.in_transaction = engine.in_explicit_transaction();
+        self.reply.has_notifications = engine.has_notifications();
         self.bytes += outcome.encoded_len();
         // The engine's limits keep an outcome well below this. A longer frame would end the link of every tenant.
         if self.bytes > MAX_MESSAGE_BYTES - BATCH_BYTES {

@@ -1,6 +1,7 @@
 //! A session on this node: runs a gateway's requests, and says when their replies may be sent.
 
 mod answer;
+mod bell;
 mod idle;
 mod meter;
 mod obstacle;
@@ -109,7 +110,7 @@ impl Hosted {
         let span = tracing::error_span!(parent: None, "session", cell = %cell.name);
         let meter = Meter::new(share);
         engine.control().set_pace(meter.clone());
-        Arc::new(Self {
+        let hosted = Arc::new(Self {
             id,
             meter,
             idle: Mutex::new((Instant::now(), engine.holdings())),
@@ -124,7 +125,9 @@ impl Hosted {
             running: Mutex::default(),
             rest: Mutex::default(),
             span,
-        })
+        });
+        hosted.engine.lock().iter_mut().for_each(|engine| hosted.ring_for(engine));
+        hosted
     }
 
     pub fn is_postgres(&self) -> bool {
@@ -278,11 +281,11 @@ impl Hosted {
         }
     }
 
-    /// Waits for a slot in which to run the operation. A rollback only frees things, and so never waits. A transaction
-    /// that has begun is never turned away.
+    /// Waits for a slot in which to run the operation. A rollback and the taking of notifications only free things, and
+    /// so never wait. A transaction that has begun is never turned away.
     async fn admit(&self, node: &Node, op: &op::Kind) -> Result<Option<Slot<'_>>, Failure> {
         let slot = self.meter.share.try_slot();
-        if slot.is_some() || matches!(op, op::Kind::Rollback(_)) {
+        if slot.is_some() || matches!(op, op::Kind::Rollback(_) | op::Kind::TakeNotifications(_)) {
             return Ok(slot);
         }
         // The wait is boxed, or every request's task would be as large as it, and cost more to copy.
@@ -323,6 +326,7 @@ impl Hosted {
         let result = threads::watched(Some(self.clone()), || engine.run(op, turn));
         let (ended, holdings) = (Instant::now(), engine.holdings());
         self.meter.stop(ended);
+        self.ring_for(engine);
         self.meter.share.operations.fetch_add(1, Ordering::Relaxed);
         *self.idle.lock() = (ended, holdings);
 

@@ -89,6 +89,11 @@ impl Connection<'_> {
                 biased;
                 () = self.gateway.stopping.cancelled(), if is_idle => return Err(shutting_down()),
                 received = self.responder.socket.receive() => received?,
+                () = self.responder.session.rung(), if is_idle && !self.is_skipping => {
+                    Box::pin(self.responder.pass_on_notifications()).await?;
+                    self.responder.socket.flush().await?;
+                    continue;
+                }
                 Some(()) = OptionFuture::from(idle_limit.map(tokio::time::sleep)) => {
                     let message = "terminating connection due to idle-in-transaction timeout";
                     return Err(Failure::new(sqlstate::IDLE_IN_TRANSACTION_TIMEOUT, message).into());

@@ -3,11 +3,13 @@
 use std::collections::VecDeque;
 
 use dunlin_proto::transport::BATCH_BYTES;
-use dunlin_proto::v1::{Column, Failure, Fetch, Op, Outcome, op};
+use dunlin_proto::v1::{Column, Failure, Fetch, Notification, Op, Outcome, op};
 use dunlin_proto::{sqlstate, values};
 use pgwire::messages::data::{NoData, ParameterDescription};
 use pgwire::messages::extendedquery::{BindComplete, CloseComplete, ParseComplete, PortalSuspended};
-use pgwire::messages::response::{CommandComplete, EmptyQueryResponse, ReadyForQuery, TransactionStatus};
+use pgwire::messages::response::{
+    CommandComplete, EmptyQueryResponse, NotificationResponse, ReadyForQuery, TransactionStatus,
+};
 use pgwire::messages::startup::ParameterStatus;
 use tokio::time::Instant;
 
@@ -138,6 +140,9 @@ impl Responder<'_> {
                 self.socket.put(ParameterStatus::new(name, value));
             }
         }
+        if matches!(step.answer, Answer::Ready(Transaction::None)) && self.session.may_have_notifications() {
+            Box::pin(self.pass_on_notifications()).await?;
+        }
         match &step.answer {
             Answer::Nothing => {}
             Answer::Parsed => self.socket.put(ParseComplete::new()),
@@ -241,6 +246,14 @@ impl Responder<'_> {
         if let Some(current) = outcome.settings.take() {
             self.settings.take_from_node(current);
         }
+    }
+
+    /// Sends the first of the notifications that wait. The session must be between transactions.
+    pub async fn pass_on_notifications(&mut self) -> Result<(), Hangup> {
+        for Notification { process, channel, payload } in self.session.take_notifications().await? {
+            self.socket.put(NotificationResponse::new(process, channel, payload));
+        }
+        Ok(())
     }
 
     /// Sends a NOTICE or a WARNING, unless `client_min_messages` leaves it out.

@@ -3,6 +3,7 @@
 //! It follows the cell through moves. After a node's failure it starts again on the next owner, and the
 //! client hears of that only if it had a transaction open or a statement running.
 
+mod bell;
 mod cancel;
 mod request;
 mod suspension;
@@ -21,6 +22,7 @@ use futures::future::BoxFuture;
 use tokio::sync::Mutex;
 use tokio::time::{Instant, timeout};
 
+use self::bell::Bell;
 use self::cancel::Cancel;
 pub(crate) use self::cancel::Cancels;
 use self::request::Request;
@@ -55,6 +57,7 @@ pub(crate) struct Shared {
     /// This lock is held through each request, so a session has only one under way.
     state: Mutex<SessionState>,
     cancel: Arc<Cancel>,
+    bell: Bell,
 }
 
 /// What the gateway knows of a session. It is enough to find the session again, or to create it on another node.
@@ -75,7 +78,7 @@ struct SessionState {
 impl SessionState {
     /// Whether the client would notice if the session were replaced by a new one with the same basis.
     fn has_state_on_node(&self) -> bool {
-        self.in_transaction || self.basis.has_temp_objects || self.basis.has_locks
+        self.in_transaction || self.basis.kept_only_on_node().is_some()
     }
 }
 
@@ -337,6 +340,10 @@ impl Shared {
                             at.is_admitted = true;
                         }
                         at.basis = reply.basis.unwrap_or(std::mem::take(&mut at.basis));
+                        // A node sends no notice for a session that is on no link.
+                        if reply.has_notifications || at.basis.is_listening && !was_attached {
+                            self.ring();
+                        }
                         if reply.end.is_some() {
                             self.detach(at).await;
                         }
@@ -387,8 +394,10 @@ impl Shared {
     fn reattach<'a>(self: &'a Arc<Self>, at: &'a mut SessionState) -> BoxFuture<'a, ()> {
         Box::pin(async move {
             if at.whereabouts.exists() && at.whereabouts.link().is_none() {
-                // Whatever goes wrong here, the client's next request finds out.
-                let _ = self.exchange(at, &mut Request::empty()).await;
+                // Whatever goes wrong here, the client's next request finds out. A listener may never send one.
+                if self.exchange(at, &mut Request::empty()).await.is_err() && at.basis.is_listening {
+                    self.ring();
+                }
             }
         })
     }

@@ -62,6 +62,7 @@ impl Session {
             is_resumable,
             is_postgres: false.into(),
             state,
+            bell: Default::default(),
             cancel: Arc::default(),
         }))
     }

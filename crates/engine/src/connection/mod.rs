@@ -177,7 +177,9 @@ impl Connection {
 
     fn run_sqlite(&mut self, op: &op::Kind) -> Result<Outcome, Stop> {
         match op {
-            op::Kind::LogIn(_) => Err(dunlin_proto::unknown::refusal("an operation for this dialect").into()),
+            op::Kind::LogIn(_) | op::Kind::TakeNotifications(_) => {
+                Err(dunlin_proto::unknown::refusal("an operation for this dialect").into())
+            }
             op::Kind::Describe(statement) => self.describe(statement),
             op::Kind::Download(offset) => {
                 self.control.allow_restart();

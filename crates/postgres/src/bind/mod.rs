@@ -115,7 +115,7 @@ pub struct Effects {
     pub write: Option<&'static str>,
     /// It calls a routine that may write, so it takes the turn unless its transaction is read-only.
     pub may_write: bool,
-    /// It draws from a sequence, takes an advisory lock or changes a setting.
+    /// It draws from a sequence, takes an advisory lock, sends a notification or changes a setting.
     pub changes_session: bool,
     /// It may have to wait for an advisory lock.
     pub may_wait: bool,

@@ -251,7 +251,8 @@ impl<'a> Binder<'a> {
     fn note_call(&mut self, volatility: Volatility, reach: Reach) {
         self.calls_reader |= volatility <= Volatility::Stable && reach.may_read;
         self.routines_called = self.routines_called.max(Some(volatility));
-        self.effects.changes_session |= volatility >= Volatility::ChangesSession || reach.may_wait;
+        self.effects.changes_session |=
+            volatility >= Volatility::ChangesSession || reach.may_wait || reach.may_notify;
         self.effects.may_write |= reach.may_write;
         self.effects.may_wait |= reach.may_wait;
     }

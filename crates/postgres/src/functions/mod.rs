@@ -222,7 +222,7 @@ fn remembered<T: Clone>(
     key: &str,
     make: impl FnOnce() -> Result<T>,
 ) -> Result<T> {
-    const MOST: usize = 8;
+    const MOST: usize = 16;
     if let Some((_, found)) = known.iter().find(|(name, _)| name == key) {
         return Ok(found.clone());
     }

@@ -43,6 +43,14 @@ pub(super) fn register(registry: &mut Registry) {
     registry.scalar("pg_sleep_for", "interval -> void volatile", |call| {
         sleep(call, call[0].interval().span() as f64 / 1e6)
     });
+    registry.scalar("pg_notify", "text, text -> void nullable session", |call| {
+        let [channel, payload] =
+            [0, 1].map(|place| &call.values[place]).map(|text| if text.is_null() { "" } else { text.text() });
+        call.run.send_notification(channel, payload).map(|()| void())
+    });
+    registry.set("pg_listening_channels", "-> text stable", |call| {
+        Ok(super::set_of(call.run.state.lasting.channels.iter().map(Into::into).collect()))
+    });
     register_locks(registry);
 }
 

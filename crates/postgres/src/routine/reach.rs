@@ -20,6 +20,7 @@ pub struct Reach {
     pub may_write: bool,
     /// It may wait for an advisory lock.
     pub may_wait: bool,
+    pub may_notify: bool,
 }
 
 impl Reach {
@@ -34,6 +35,7 @@ impl Reach {
                     token.is_any(WRITING_VERBS) && before.is_none_or(|before| before.is_any(BEFORE_VERBS));
                 reach.may_write |=
                     is_volatile && (is_verb || token.is_any(WRITING_WORDS)) || token.is("setval");
+                reach.may_notify |= token.is_any(&["notify", "pg_notify"]);
                 reach.may_read |= token.is_any(&["from", "table", "execute"]);
                 reach.may_wait |=
                     token.text.as_bytes().windows(11).any(|part| part.eq_ignore_ascii_case(b"pg_advisory"));

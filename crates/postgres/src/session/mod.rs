@@ -6,6 +6,7 @@ mod compile;
 mod cursors;
 mod explain;
 mod literals;
+mod notifications;
 mod portal;
 mod saved;
 mod settings;
@@ -22,6 +23,7 @@ use dunlin_proto::v1::{Outcome, Parameter, Parameters, op};
 
 pub use self::cache::Text;
 pub use self::compile::compile;
+use self::notifications::Outbox;
 use self::portal::Portal;
 pub use self::saved::Saved;
 pub use self::settings::{PARAMETERS, Settings, Values};
@@ -51,6 +53,8 @@ pub struct Session {
     /// The settings as the gateway last heard of them.
     reported: Option<Arc<Settings>>,
     calls: Calls,
+    /// The notifications of the last commit, until the engine takes them.
+    committed: Outbox,
 }
 
 fn tagged(tag: &str) -> Outcome {
@@ -85,7 +89,7 @@ impl Session {
                 Outcome { failure: Some(error.into()), ..Outcome::default() }
             });
         // Less is held now than was counted, so this cannot be refused.
-        let _ = host.cover(self.meter.bytes());
+        let _ = host.cover(self.meter.bytes() + self.state.transaction.scope.outbox.bytes());
         let notices = std::mem::take(&mut self.calls).into_notices();
         if !host.is_pausing() {
             outcome.notices = notices.into_iter().map(Into::into).collect();

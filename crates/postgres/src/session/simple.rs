@@ -1,4 +1,4 @@
-//! The commands that a routine can run as well as a client: `SET`, `SET CONSTRAINTS`, `LOCK`, `ANALYZE` and `GRANT`.
+//! The commands that a routine can run as well as a client: `SET`, `SET CONSTRAINTS`, `LOCK`, `ANALYZE`, `GRANT`, `LISTEN` and `NOTIFY`.
 
 use dunlin_pg_values::{Result, bail, error, unsupported};
 
@@ -109,7 +109,16 @@ impl Run<'_> {
             Ast::AlterDefaultPrivilegesStmt(change) => {
                 self.pass_over(present(change.action.as_ref())?).map(|()| "ALTER DEFAULT PRIVILEGES")
             }
-            Ast::UnlistenStmt(_) => Ok("UNLISTEN"),
+            Ast::ListenStmt(pb::ListenStmt { conditionname }) => {
+                self.state.listen(conditionname).map(|()| "LISTEN")
+            }
+            Ast::UnlistenStmt(pb::UnlistenStmt { conditionname }) => {
+                self.state.unlisten(conditionname);
+                Ok("UNLISTEN")
+            }
+            Ast::NotifyStmt(pb::NotifyStmt { conditionname, payload, payload_location: _ }) => {
+                self.send_notification(conditionname, payload).map(|()| "NOTIFY")
+            }
             other if self.calls.is_in_routine() => {
                 Err(unsupported(format_args!("{} in a routine", name_of(other))))
             }

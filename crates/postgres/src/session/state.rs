@@ -7,6 +7,7 @@ use dunlin_pg_values::{Result, Type, bail};
 use serde::{Deserialize, Serialize};
 
 use super::cursors::Declared;
+use super::notifications::{Channels, Outbox};
 use super::settings::{self, Settings};
 use crate::Lock;
 use crate::catalog::{Constraint, Oid};
@@ -45,6 +46,7 @@ pub struct Lasting {
     pub locks: Vec<Lock>,
     /// The application's own settings that have ever been set. One that has no value now is empty, and not unknown.
     pub own_settings: BTreeSet<String>,
+    pub channels: Channels,
 }
 
 /// A statement that `PREPARE` has named.
@@ -106,6 +108,9 @@ pub struct Scope {
     pub locks: Arc<Vec<Lock>>,
     /// Whether `SET CONSTRAINTS` has deferred each constraint that it named, and under 0 all the others.
     pub deferrals: Arc<BTreeMap<Oid, bool>>,
+    /// The channels to listen on after the commit, if the transaction has changed them.
+    pub channels: Option<Channels>,
+    pub outbox: Outbox,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -130,7 +135,12 @@ impl Savepoint {
             + own(&self.settings, before.map(|before| &before.settings), Settings::bytes)
             + own(&scope.settings, earlier.map(|scope| &scope.settings), Settings::bytes)
             + own(&scope.locks, earlier.map(|scope| &scope.locks), |locks| size_of_val(&locks[..]))
-            + own(&scope.deferrals, earlier.map(|scope| &scope.deferrals), |deferrals| 16 * deferrals.len());
+            + own(&scope.deferrals, earlier.map(|scope| &scope.deferrals), |deferrals| 16 * deferrals.len())
+            + scope.channels.as_ref().map_or(0, |channels| {
+                own(channels, earlier.and_then(|scope| scope.channels.as_ref()), |channels| {
+                    64 * channels.len()
+                })
+            });
     }
 }
 

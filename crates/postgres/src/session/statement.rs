@@ -33,6 +33,9 @@ const SESSION_VERBS: &[&str] = &[
     "fetch",
     "move",
     "close",
+    "listen",
+    "unlisten",
+    "notify",
 ];
 
 pub enum Statement {

@@ -163,6 +163,7 @@ impl Session {
             }
         }
         host.end(self.has_written)?;
+        self.commit_notifications();
         self.keep_cursors(Declared::outlive_commit);
         self.end_transaction(self.state.transaction.scope.settings.clone());
         Ok(())
@@ -187,6 +188,7 @@ impl Session {
         if !(savepoints.is_empty() && scope.locks.is_empty() && scope.deferrals.is_empty()) {
             (*savepoints, scope.locks, scope.deferrals) = Default::default();
         }
+        (scope.channels, scope.outbox) = Default::default();
         (transaction.is_block, transaction.has_queried, transaction.scope.is_read_only) =
             (false, false, false);
         (self.has_written, self.has_aborted) = (false, false);
@@ -205,7 +207,7 @@ impl Session {
         if savepoint.total_bytes > MAX_SAVEPOINT_BYTES {
             bail!(
                 PROGRAM_LIMIT_EXCEEDED,
-                "the settings and locks that a transaction's savepoints keep may take at most {} MiB",
+                "the settings, locks and channels that a transaction's savepoints keep may take at most {} MiB",
                 MAX_SAVEPOINT_BYTES >> 20
             );
         }

@@ -15,6 +15,7 @@ pub(crate) mod generation;
 mod hot;
 mod layer_reader;
 pub(crate) mod locks;
+pub(crate) mod notifications;
 mod owner;
 mod reader;
 pub(crate) mod recovery;
@@ -33,6 +34,7 @@ use dunlin_proto::{Dialect, Incarnation, Version};
 use self::generation::Snapshot;
 pub use self::layer_reader::PagePeer;
 use self::locks::{LockHolder, Locks};
+use self::notifications::Notifications;
 pub(crate) use self::owner::Owner;
 pub(crate) use self::reader::Reader;
 use self::recovery::Bookmark;
@@ -51,6 +53,7 @@ pub struct CellPages {
     pub(crate) writer: Arc<Writer>,
     pub(crate) checkpointer: Arc<Checkpointer>,
     locks: Arc<Locks>,
+    notifications: Notifications,
 }
 
 impl CellPages {
@@ -64,7 +67,14 @@ impl CellPages {
         let reader = Arc::new(Reader::new(owner.clone(), head));
         let writer = Arc::new(writer(owner.clone(), reader.clone()));
         let checkpointer = Arc::new(Checkpointer::new(owner.clone(), reader.clone(), writer.clone(), chain));
-        Arc::new(Self { owner, reader, writer, checkpointer, locks: Arc::default() })
+        Arc::new(Self {
+            owner,
+            reader,
+            writer,
+            checkpointer,
+            locks: Arc::default(),
+            notifications: Notifications::default(),
+        })
     }
 }
 
@@ -95,6 +105,10 @@ impl CellPages {
 
     pub fn lock_holder(&self) -> LockHolder {
         LockHolder::new(self.locks.clone())
+    }
+
+    pub fn notifications(&self) -> &Notifications {
+        &self.notifications
     }
 }
 

@@ -4,6 +4,7 @@ mod comparisons;
 mod databases;
 mod files;
 mod frameworks;
+mod notifications;
 mod plans;
 mod promises;
 mod routines;

@@ -1,6 +1,7 @@
 //! A connection to a cell of the Postgres dialect. Its session compiles and runs the SQL, and SQLite is only its store.
 
 mod host;
+mod notifications;
 mod tables;
 
 use dunlin_postgres::{Lock, Saved};
@@ -10,6 +11,7 @@ use dunlin_sql::lexer::tokens_in;
 use dunlin_storage::LockRequest;
 
 use self::host::{Lent, Resources};
+use self::notifications::Listening;
 use super::{Connection, Stop};
 
 /// A look-up goes through two trees, so a connection needs more pages than in a Sqlite cell to keep their inner ones.
@@ -18,6 +20,7 @@ const CACHE_PAGES: u32 = 96;
 pub(super) struct Postgres {
     pub session: dunlin_postgres::Session,
     resources: Resources,
+    listening: Listening,
     /// The session as its basis last had it.
     published: Option<Saved>,
 }
@@ -53,7 +56,15 @@ impl Connection {
         let memory = self.file.lock().memory().nothing();
         let mut resources = Resources::new(memory, self.pages().lock_holder());
         resources.locks.set_session(self.session_id);
-        self.postgres = Some(Postgres { session: Default::default(), resources, published: None }.into());
+        self.postgres = Some(
+            Postgres {
+                session: Default::default(),
+                resources,
+                listening: Listening::default(),
+                published: None,
+            }
+            .into(),
+        );
         Ok(())
     }
 
@@ -107,11 +118,15 @@ impl Connection {
         }
     }
 
-    /// Makes the cell's table of locks agree with the session, and has `basis` say whether it holds any. Returns whether that changed.
+    /// Makes the cell's table of locks agree with the session, and has `basis` say whether it holds any, and whether it listens.
+    /// Returns whether that changed.
     pub fn publish_locks(&mut self, basis: &mut Basis) -> bool {
         let Some(postgres) = &mut self.postgres else { return false };
         postgres.resources.locks.keep(postgres.session.locks().map(request_for).collect());
-        std::mem::replace(&mut basis.has_locks, postgres.session.has_lasting_locks()) != basis.has_locks
+        let before = (basis.has_locks, basis.is_listening);
+        (basis.has_locks, basis.is_listening) =
+            (postgres.session.has_lasting_locks(), postgres.listening.is_on());
+        before != (basis.has_locks, basis.is_listening)
     }
 
     /// Has the next outcome carry the session's settings, after outcomes that went to no gateway.
