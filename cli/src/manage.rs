@@ -1,8 +1,11 @@
 //! The commands on cells and nodes.
 
+use std::time::Duration;
+
 use dunlin_admin::{Admin, CellInfo, ForkRequest, MoveRequest, MoveStatus, MoveStrategy};
-use dunlin_proto::{CellName, Level};
+use dunlin_proto::{CellName, Dialect, Level};
 use indicatif::HumanBytes;
+use serde::Serialize;
 use serde_json::json;
 
 use crate::args::{CellCommand, NodeCommand, Output, Strategy};
@@ -11,22 +14,24 @@ use crate::output::{print, progress_bar, table};
 
 type AnyAdmin = dyn Admin + 'static;
 
+const DIALECT_TIMEOUT: Duration = Duration::from_secs(10);
+
 pub async fn cell(admin: &AnyAdmin, command: CellCommand, format: Output) -> anyhow::Result<()> {
     match command {
         CellCommand::Create { name, dialect: Some(dialect) } => {
-            print(format, &admin.create_cell_in(&name, dialect).await?, describe)
+            print_new(admin, admin.create_cell_in(&name, dialect).await?, Some(dialect), format).await
         }
         CellCommand::Create { name, dialect: None } => {
-            print(format, &admin.create_cell(&name, None).await?, describe)
+            print_new(admin, admin.create_cell(&name, None).await?, None, format).await
         }
         CellCommand::Fork { from, name, at } => {
             let fork = ForkRequest { from, at: at.map(|at| at.to_string()) };
-            print(format, &admin.create_cell(&name, Some(&fork)).await?, describe)
+            print_new(admin, admin.create_cell(&name, Some(&fork)).await?, None, format).await
         }
         CellCommand::List { retained: true } => print(format, &admin.retained().await?, |names| {
             table(&["NAME"], names.iter().map(|name| vec![name.to_string()]))
         }),
-        CellCommand::Show { name } => print(format, &admin.cell(&name).await?, describe),
+        CellCommand::Show { name } => print(format, &admin.cell(&name).await?, |cell| describe(cell, None)),
         CellCommand::List { retained: false } => print(format, &admin.cells().await?, |cells| {
             let row = |cell: &CellInfo| {
                 vec![
@@ -64,16 +69,48 @@ pub async fn cell(admin: &AnyAdmin, command: CellCommand, format: Output) -> any
     }
 }
 
-fn describe(cell: &CellInfo) -> String {
+/// Only a cell's data records its dialect, so this asks the cell, unless the cluster can have no Postgres cell yet.
+async fn dialect_of(admin: &AnyAdmin, name: &CellName, wanted: Option<Dialect>) -> anyhow::Result<Dialect> {
+    let is_too_low = |level| level < Dialect::Postgres.level().0.into();
+    if wanted != Some(Dialect::Postgres)
+        && admin.status().await?.required_protocol_level.is_none_or(is_too_low)
+    {
+        return Ok(Dialect::Sqlite);
+    }
+    dunlin_files::dialect_of(&admin.connect(name).await?).await
+}
+
+/// The cell exists by now, so if it cannot be asked for its dialect, it is taken to have the one that was wanted.
+async fn print_new(
+    admin: &AnyAdmin,
+    cell: CellInfo,
+    wanted: Option<Dialect>,
+    format: Output,
+) -> anyhow::Result<()> {
+    #[derive(Serialize)]
+    struct Created {
+        #[serde(flatten)]
+        cell: CellInfo,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        dialect: Option<Dialect>,
+    }
+    let found = tokio::time::timeout(DIALECT_TIMEOUT, dialect_of(admin, &cell.name, wanted)).await;
+    let dialect = found.ok().and_then(Result::ok).or(wanted).filter(|dialect| !dialect.is_sqlite());
+    print(format, &Created { cell, dialect }, |created| describe(&created.cell, created.dialect))
+}
+
+fn describe(cell: &CellInfo, dialect: Option<Dialect>) -> String {
+    let speaks_libsql = dialect != Some(Dialect::Postgres);
     let fields = [
         ("Name", Some(cell.name.to_string())),
+        ("Dialect", dialect.map(|dialect| format!("{dialect:?}"))),
         ("Phase", Some(format!("{:?}", cell.phase))),
         ("Node", cell.node.clone()),
         ("Message", cell.message.clone()),
         ("History", cell.restorable_from.as_ref().map(|time| format!("since {time}"))),
         ("URI", cell.uri.clone()),
-        ("libSQL", cell.libsql_url.clone()),
-        ("Token", cell.auth_token.clone()),
+        ("libSQL", cell.libsql_url.clone().filter(|_| speaks_libsql)),
+        ("Token", cell.auth_token.clone().filter(|_| speaks_libsql)),
     ];
     let lines =
         fields.into_iter().filter_map(|(label, value)| Some(format!("{:9}{}", format!("{label}:"), value?)));

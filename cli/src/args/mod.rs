@@ -166,9 +166,9 @@ pub enum CellCommand {
         #[arg(long, value_enum, default_value_t)]
         strategy: Strategy,
     },
-    /// Load a SQLite database, a .dump, a SQL script or a CSV into a cell: all of it, or nothing.
+    /// Load a SQLite database, a .dump, a plain pg_dump, a SQL script or a CSV into a cell: all of it, or nothing.
     Import(Import),
-    /// Write a snapshot of a cell as a SQLite database, while its clients keep working.
+    /// Write a snapshot of a cell while its clients keep working: a SQLite database, or SQL for a Postgres cell.
     Export { name: CellName, file: PathBuf },
     /// Delete a cell. Its data stays in the store.
     Delete {
@@ -186,6 +186,9 @@ pub struct Import {
     /// Discard what the cell has or, for a CSV, the table's rows.
     #[arg(long)]
     pub replace: bool,
+    /// List what the cell would refuse of a script or a CSV, and change nothing. The cell's writers wait meanwhile.
+    #[arg(long)]
+    pub check: bool,
     /// Of a text file, such as windows-1252. Default: UTF-8 or UTF-16.
     #[arg(long)]
     pub encoding: Option<String>,

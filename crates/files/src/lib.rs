@@ -2,29 +2,36 @@
 //!
 //! This crate is a client like any other, and knows of a cell only a PostgreSQL connection. A SQLite file is put
 //! into a cell's form by [`database`], and travels [`whole`]. Anything else is [`text`]: a [`script`] or a [`table`].
-//! Afterwards [`review`] looks for what will not work in the cell. Work on local files blocks the calling thread.
+//! Afterwards [`review`] looks for what will not work in the cell. [`mod@check`] tries an import without keeping it, and
+//! [`mod@export`] goes the other way. Work on local files blocks the calling thread.
 
+mod check;
 mod database;
 mod dialect;
+mod export;
 mod quotes;
 mod review;
 mod script;
+mod source;
 mod table;
 pub mod text;
 mod whole;
 
-use std::fs::File;
-use std::io::{Read, Seek};
 use std::path::Path;
 
-use anyhow::{anyhow, bail, ensure};
+use anyhow::anyhow;
+pub use check::{Checked, Refusal, check};
+pub use dialect::of as dialect_of;
 use dunlin_proto::Dialect;
+pub use export::export;
+pub use script::PassedOver;
 use serde::Serialize;
 pub use table::Layout;
 use tokio_postgres::Client;
-pub use whole::export;
+use tokio_postgres::error::DbError;
 
 use self::review::Scope;
+use self::source::Source;
 
 const ANY_RELATION: &str = "SELECT 1 FROM pg_catalog.pg_class c JOIN pg_catalog.pg_namespace n ON n.oid = c.relnamespace \
     WHERE n.nspname NOT IN ('pg_catalog', 'information_schema') LIMIT 1";
@@ -53,12 +60,15 @@ pub enum Imported {
 }
 
 #[derive(Debug, Serialize)]
+#[serde(rename_all = "camelCase")]
 pub struct Reviewed {
     #[serde(flatten)]
     pub imported: Imported,
     /// About values, views and triggers that were imported and will not work as they did before.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub warnings: Vec<String>,
+    #[serde(skip_serializing_if = "PassedOver::is_empty")]
+    pub passed_over: PassedOver,
 }
 
 /// All or nothing. After an error the connection may be in a failed transaction.
@@ -68,7 +78,7 @@ pub async fn import(
     options: &Options,
     progress: Progress<'_>,
 ) -> anyhow::Result<Imported> {
-    Ok(load(client, path, options, progress).await?.0)
+    Ok(load(client, path, options, &mut PassedOver::default(), progress).await?.0)
 }
 
 /// Like [`import`], and then reads what was imported to find what its owner should be told.
@@ -78,13 +88,14 @@ pub async fn import_and_review(
     options: &Options,
     progress: Progress<'_>,
 ) -> anyhow::Result<Reviewed> {
-    let (imported, scope) = load(client, path, options, progress).await?;
+    let mut passed_over = PassedOver::default();
+    let (imported, scope) = load(client, path, options, &mut passed_over, progress).await?;
     progress("Reviewing", 0, 0);
     let warnings = match scope {
         Some(scope) => review::warnings(client, &scope).await,
         None => Vec::new(),
     };
-    Ok(Reviewed { imported, warnings })
+    Ok(Reviewed { imported, warnings, passed_over })
 }
 
 /// A CSV has no scope to review, because its values are converted on their way in.
@@ -92,58 +103,23 @@ async fn load(
     client: &Client,
     path: &Path,
     options: &Options,
+    passed_over: &mut PassedOver,
     progress: Progress<'_>,
 ) -> anyhow::Result<(Imported, Option<Scope>)> {
-    let mut file = File::open(path)?;
-    ensure!(!file.metadata()?.is_dir(), "it is a directory");
-    let mut spooled = None;
-    if !file.metadata()?.is_file() {
-        let copy = spooled.insert(tempfile::NamedTempFile::new()?);
-        std::io::copy(&mut file, copy)?;
-        file = copy.reopen()?;
-    }
     let dialect = dialect::of(client).await?;
-    let mut head = Vec::new();
-    (&file).take(16).read_to_end(&mut head)?;
-    file.rewind()?;
-    match head[..] {
-        [] => bail!("it is empty"),
-        [0x1f, 0x8b, ..] | [0x28, 0xb5, 0x2f, 0xfd, ..] | [b'P', b'K', 3, 4, ..] => {
-            bail!("it is compressed, or a workbook; unpack it, or save it as CSV")
-        }
-        [b'P', b'G', b'D', b'M', b'P', ..] if !dialect.is_sqlite() => {
-            bail!(
-                "it is an archive of pg_dump; load it with pg_restore, or make a script of it with pg_restore --file"
-            )
-        }
-        [b'P', b'G', b'D', b'M', b'P', ..] => bail!("it is an archive of pg_dump; export each table as CSV"),
-        _ if head == b"SQLite format 3\0" => {
-            ensure!(
-                dialect.is_sqlite(),
-                "it is a SQLite database, and the cell has the Postgres dialect; import each table as CSV"
-            );
-            ensure!(!options.only_if_untouched, "it is a SQLite database, and not a script");
-            ensure!(options.table.is_none(), "it is a SQLite database, and --table is for a CSV");
+    match Source::open(path, dialect, options, progress)? {
+        Source::Database { spooled } => {
             whole::check_room(client, options.replace).await?;
             let prepared = database::prepare(spooled.as_ref().map_or(path, |copy| copy.path()), progress)?;
-            return Ok((
-                whole::upload(client, &prepared, options.replace, progress).await?,
-                Some(Scope::Everything),
-            ));
+            Ok((whole::upload(client, &prepared, options.replace, progress).await?, Some(Scope::Everything)))
         }
-        _ => progress("Reading", 0, 0),
-    }
-    let text = text::decode(file, options.encoding.as_deref())?;
-    let is_csv = path
-        .extension()
-        .is_some_and(|end| ["csv", "tsv", "psv"].iter().any(|known| end.eq_ignore_ascii_case(known)));
-    let stem = path.file_stem().filter(|_| is_csv).map(|stem| stem.to_string_lossy().into_owned());
-    match options.table.clone().or(stem) {
-        Some(name) => Ok((table::import(client, dialect, &text, name, options, progress).await?, None)),
-        None if !dialect.is_sqlite() => {
-            Ok((script::import_postgres(client, &text, options, progress).await?, None))
+        Source::Table { text, name } => {
+            Ok((table::import(client, dialect, &text, name, options, progress).await?, None))
         }
-        None => script::import(client, &text, options, progress)
+        Source::Script(text) if !dialect.is_sqlite() => {
+            Ok((script::postgres::import(client, &text, options, passed_over, progress).await?, None))
+        }
+        Source::Script(text) => script::import(client, &text, options, progress)
             .await
             .map(|(imported, scope)| (imported, Some(scope))),
     }
@@ -171,9 +147,27 @@ pub fn explain(error: tokio_postgres::Error) -> anyhow::Error {
     }
 }
 
-/// The line of a `COPY`'s data that an error is about, which a Postgres cell names in the error's context.
-fn copy_line(error: &tokio_postgres::Error) -> Option<usize> {
-    error.as_db_error()?.where_()?.rsplit_once(", line ")?.1.parse().ok()
+/// What the cell has answered, if the error is its refusal of a statement.
+fn refusal_in(error: &anyhow::Error) -> Option<&DbError> {
+    error.downcast_ref::<tokio_postgres::Error>()?.as_db_error()
+}
+
+/// The row of a `COPY` that an error is about, counted from 0, and the message without it. A Postgres cell names the
+/// row in the error's context, and a Sqlite cell at the start of the message.
+fn copy_row(error: &DbError) -> (Option<usize>, &str) {
+    let in_message = error.message().strip_prefix("COPY line ").and_then(|rest| rest.split_once(": "));
+    let in_context =
+        || Some((error.where_()?.strip_prefix("COPY ")?.rsplit_once(", line ")?.1, error.message()));
+    let (number, message) = in_message.or_else(in_context).unwrap_or(("", error.message()));
+    (number.parse::<usize>().ok().and_then(|number| number.checked_sub(1)), message)
+}
+
+/// Like [`explain`], for an error of a `COPY` or of a script. A foreign key is checked after the last row, so only the
+/// error's detail tells which row it was.
+fn explain_row(error: &DbError) -> String {
+    let (row, message) = copy_row(error);
+    let detail = error.detail().filter(|_| row.is_none()).map(|detail| format!(": {detail}"));
+    format!("{message} (SQLSTATE {}){}", error.code().code(), detail.unwrap_or_default())
 }
 
 fn explain_commit(error: tokio_postgres::Error) -> anyhow::Error {

@@ -2,15 +2,53 @@
 
 use std::fs::File;
 use std::io::{BufRead, BufReader, BufWriter, Read, Seek, Write};
+use std::os::unix::fs::FileExt;
 
 use anyhow::{Context, bail, ensure};
 use encoding_rs::{DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE};
+
+use crate::Progress;
 
 const CHUNK_BYTES: usize = 64 << 10;
 
 /// Returns a temporary file, at its start. `label` names the encoding of a file that does not mark its own. A
 /// legacy code page cannot be told from another, so none is guessed.
-pub fn decode(mut input: impl Read, label: Option<&str>) -> anyhow::Result<File> {
+pub fn decode(input: impl Read, label: Option<&str>) -> anyhow::Result<File> {
+    to_temporary(input, label, &|_| {})
+}
+
+/// Like [`decode`], but a file that needs no change is only read through, and is returned itself.
+pub(crate) fn decode_file(
+    mut file: File,
+    label: Option<&str>,
+    progress: Progress<'_>,
+) -> anyhow::Result<File> {
+    let (total, mut head) = (file.metadata()?.len(), [0; 3]);
+    let show = |done| progress("Reading", done, total);
+    let is_plain =
+        file.read_exact_at(&mut head, 0).is_ok() && !head.contains(&0) && Encoding::for_bom(&head).is_none();
+    if label.is_some() || !is_plain {
+        return to_temporary(file, label, &show);
+    }
+    let breaks = transcode(&file, None, std::io::sink(), &show)?;
+    file.rewind()?;
+    Ok(breaks.normalize(file)?)
+}
+
+fn to_temporary(input: impl Read, label: Option<&str>, show: &dyn Fn(u64)) -> anyhow::Result<File> {
+    let mut out = tempfile::tempfile()?;
+    let breaks = transcode(input, label, &out, show)?;
+    out.rewind()?;
+    Ok(breaks.normalize(out)?)
+}
+
+/// Writes the text as UTF-8, and counts its line breaks. `show` gets the number of bytes read so far.
+fn transcode(
+    mut input: impl Read,
+    label: Option<&str>,
+    mut out: impl Write,
+    show: &dyn Fn(u64),
+) -> anyhow::Result<Breaks> {
     let mut head = Vec::new();
     input.by_ref().take(4).read_to_end(&mut head)?;
     let encoding = match (&head[..], label) {
@@ -25,14 +63,16 @@ pub fn decode(mut input: impl Read, label: Option<&str>) -> anyhow::Result<File>
     // The decoder is driven by hand because `encoding_rs_io` turns malformed input into U+FFFD, which a valid file may
     // also contain.
     let (mut decoder, mut text) = (encoding.new_decoder(), String::with_capacity(CHUNK_BYTES));
-    let (mut out, mut breaks) = (tempfile::tempfile()?, Breaks::default());
+    let (mut done, mut breaks) = (0, Breaks::default());
     loop {
         let bytes = input.fill_buf()?;
         let is_last = bytes.is_empty();
         let (result, read) = decoder.decode_to_string_without_replacement(bytes, &mut text, is_last);
         input.consume(read);
+        done += read as u64;
+        show(done);
         let sound = text.split('\0').next().unwrap_or_default();
-        sound.bytes().for_each(|byte| breaks.count(byte));
+        breaks.count_all(sound);
         let line = 1 + breaks.feeds.max(breaks.returns);
         ensure!(
             sound.len() == text.len(),
@@ -46,8 +86,7 @@ pub fn decode(mut input: impl Read, label: Option<&str>) -> anyhow::Result<File>
         out.write_all(text.as_bytes())?;
         text.clear();
         if is_last {
-            out.rewind()?;
-            return Ok(breaks.normalize(out)?);
+            return Ok(breaks);
         }
     }
 }
@@ -62,6 +101,17 @@ struct Breaks {
 }
 
 impl Breaks {
+    /// Most text has no carriage return, and can be counted many bytes at a time.
+    fn count_all(&mut self, text: &str) {
+        match text.as_bytes().last() {
+            Some(&last) if self.first_break.is_some() && self.last != b'\r' && !text.contains('\r') => {
+                self.feeds += text.bytes().filter(|byte| *byte == b'\n').count() as u64;
+                self.last = last;
+            }
+            _ => text.bytes().for_each(|byte| self.count(byte)),
+        }
+    }
+
     fn count(&mut self, byte: u8) {
         self.feeds += u64::from(byte == b'\n');
         self.returns += u64::from(byte == b'\r');

@@ -2,15 +2,14 @@
 
 use std::fs::File;
 use std::io::{Read, Write};
-use std::path::Path;
 use std::pin::pin;
 
-use anyhow::{Context, ensure};
+use anyhow::ensure;
 use bytes::Bytes;
 use futures::{SinkExt, TryStreamExt};
 use tokio_postgres::Client;
 
-use crate::database::{Scratch, beside};
+use crate::database::Scratch;
 use crate::{Imported, Progress, explain};
 
 const CHUNK_BYTES: u64 = 1 << 20;
@@ -51,35 +50,12 @@ pub(crate) async fn upload(
     }
 }
 
-/// Writes one snapshot of the cell as a SQLite file, and returns its size. A file that is there already is replaced
-/// only by a complete one.
-pub async fn export(client: &Client, path: &Path, progress: Progress<'_>) -> anyhow::Result<u64> {
-    ensure!(
-        crate::dialect::of(client).await?.is_sqlite(),
-        "a Postgres cell cannot be exported as a SQLite database; use pg_dump, or COPY TO STDOUT for one table"
-    );
-    if path.metadata().is_ok_and(|found| !found.is_file()) {
-        return download(client, &File::options().write(true).open(path)?, progress).await;
-    }
-    let path = &path.canonicalize().or_else(|_| std::path::absolute(path))?;
-    for log in ["-wal", "-journal"].map(|suffix| beside(path, suffix)) {
-        ensure!(
-            !log.exists(),
-            "SQLite would apply {} to the new file; remove it, or choose another name",
-            log.display()
-        );
-    }
-    let folder = path.parent().context("it names no file")?;
-    ensure!(folder.is_dir(), "there is no directory {}", folder.display());
-    let partial = tempfile::NamedTempFile::new_in(folder)?;
-    let bytes = download(client, partial.as_file(), progress).await?;
-    partial.as_file().sync_all()?;
-    partial.persist(path)?;
-    File::open(folder)?.sync_all()?;
-    Ok(bytes)
-}
-
-async fn download(client: &Client, mut file: &File, progress: Progress<'_>) -> anyhow::Result<u64> {
+/// Writes one snapshot of the cell as a SQLite file, and returns its size.
+pub(crate) async fn download(
+    client: &Client,
+    mut file: &File,
+    progress: Progress<'_>,
+) -> anyhow::Result<u64> {
     let pages: i64 = client
         .query_one("SELECT page_count::int8 FROM pragma_page_count", &[])
         .await

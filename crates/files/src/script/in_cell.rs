@@ -1,19 +1,17 @@
-//! Running a script in the cell, as one transaction.
+//! Running a script in a Sqlite cell, as one transaction.
 //!
 //! Dumps list tables by name or by age, so a row may come before the row or even the table that it refers to. A script
 //! that fails in such a way is run once more with foreign keys off, and they are checked at its end.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::fs::File;
 
 use anyhow::{Context, anyhow, ensure};
-use dunlin_sql::lexer::tokens;
 use futures::{StreamExt, TryStreamExt};
 use tokio_postgres::Client;
 use tokio_postgres::error::SqlState;
 
-use super::{Statement, copy};
-use crate::{Progress, commit, explain};
+use super::Statement;
+use crate::{commit, explain};
 
 const MAX_LEADING_PRAGMAS: usize = 1000;
 const STATEMENTS_IN_FLIGHT: usize = 64;
@@ -56,8 +54,8 @@ pub(super) async fn run<S: Iterator<Item = anyhow::Result<Statement>>>(
             let statements = split_off_keys(read()?)?.1;
             let count =
                 execute_all(client, statements, &mut subjects).await.map_err(|refusal| refusal.error)?;
-            match orphans(client).await?.into_iter().find(|(table, count)| Some(count) > before.get(table)) {
-                Some((table, _)) => Err(anyhow!(
+            match new_orphan(client, &before).await? {
+                Some(table) => Err(anyhow!(
                     "{error:#}; even after the last line, table {table} has a foreign key that matches no row"
                 )),
                 None => Ok(count),
@@ -69,36 +67,9 @@ pub(super) async fn run<S: Iterator<Item = anyhow::Result<Statement>>>(
     Ok((keys.len() as u64 + count, subjects))
 }
 
-/// Returns how many statements ran. A Postgres cell cannot turn its foreign keys off, so there is no second try.
-pub(super) async fn run_postgres(
-    client: &Client,
-    (text, statements): (&File, impl Iterator<Item = anyhow::Result<Statement>>),
-    only_if_untouched: bool,
-    progress: Progress<'_>,
-) -> anyhow::Result<u64> {
-    // At this level, two imports cannot both find the cell untouched and commit.
-    let begin = if only_if_untouched { "BEGIN ISOLATION LEVEL SERIALIZABLE" } else { "BEGIN" };
-    client.batch_execute(begin).await.map_err(explain)?;
-    if only_if_untouched && !crate::is_untouched(client).await? {
-        return commit(client).await.map(|()| 0);
-    }
-    let (mut statements, mut count) = (statements.peekable(), 0);
-    loop {
-        let plain = std::iter::from_fn(|| {
-            statements.next_if(|next| !matches!(next, Ok(Statement { rows: Some(_), .. })))
-        });
-        count += execute_all(client, plain, &mut BTreeSet::new()).await.map_err(|refusal| refusal.error)?;
-        let Some(copy @ Statement { rows: Some(rows), .. }) = &statements.next().transpose()? else {
-            return commit(client).await.map(|()| count);
-        };
-        copy::send(client, copy, (text, rows), progress).await?;
-        count += 1;
-    }
-}
-
 /// Takes out the `PRAGMA foreign_keys` at the top, which run before the transaction. A node of the first release ignores
 /// one inside it, and a DROP TABLE that counts on it would cascade, so a later one may only turn them on.
-fn split_off_keys(
+pub(crate) fn split_off_keys(
     statements: impl Iterator<Item = anyhow::Result<Statement>>,
 ) -> anyhow::Result<(Vec<Statement>, impl Iterator<Item = anyhow::Result<Statement>>)> {
     let (mut statements, mut settings) = (statements.peekable(), Vec::new());
@@ -145,22 +116,27 @@ async fn execute_all(
 
 async fn execute(client: &Client, statement: &Statement) -> Result<(), Refusal> {
     let Err(error) = client.batch_execute(&statement.sql).await else { return Ok(()) };
-    let lacks_parent =
-        matches!(error.code(), Some(&SqlState::FOREIGN_KEY_VIOLATION | &SqlState::UNDEFINED_TABLE));
-    let place = match statement.line {
-        1 if tokens(&statement.sql).nth(1).is_some_and(|second| [",", "\t"].contains(&second.text)) => {
-            "line 1 (for a CSV, pass --table)".into()
-        }
-        line => format!("line {line}"),
-    };
-    Err(Refusal {
-        error: explain(error).context(place),
-        may_be_early: lacks_parent && statement.begins(&["insert"]),
-    })
+    let may_be_early = error.code().is_some_and(|code| may_be_early(statement, code));
+    Err(Refusal { error: explain(error).context(statement.place()), may_be_early })
+}
+
+/// Whether a statement has failed as it would if it inserted a row before its parent.
+pub(crate) fn may_be_early(statement: &Statement, code: &SqlState) -> bool {
+    matches!(code, &SqlState::FOREIGN_KEY_VIOLATION | &SqlState::UNDEFINED_TABLE)
+        && statement.begins(&["insert"])
+}
+
+/// A table that has more foreign keys without a row than it had `before`.
+pub(crate) async fn new_orphan(
+    client: &Client,
+    before: &BTreeMap<String, i64>,
+) -> anyhow::Result<Option<String>> {
+    let mut now = orphans(client).await?.into_iter();
+    Ok(now.find(|(table, count)| Some(count) > before.get(table)).map(|(table, _)| table))
 }
 
 /// For each table, how many of its foreign keys match no row.
-async fn orphans(client: &Client) -> anyhow::Result<BTreeMap<String, i64>> {
+pub(crate) async fn orphans(client: &Client) -> anyhow::Result<BTreeMap<String, i64>> {
     let rows = client.query(ORPHANS, &[]).await.map_err(explain).context("cannot check the foreign keys")?;
     rows.iter().map(|row| Ok((row.try_get(0)?, row.try_get(1)?))).collect()
 }

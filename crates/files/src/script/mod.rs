@@ -1,20 +1,24 @@
 //! SQL scripts. One runs in the cell, as one transaction. The output of sqlite3's `.dump` is a whole database, and
 //! writes to the schema table, which a cell forbids; so it runs here, and the result is uploaded.
 
-mod copy;
-mod in_cell;
+pub(crate) mod batch;
+pub(crate) mod copy;
+mod dump;
+pub(crate) mod in_cell;
+pub(crate) mod postgres;
 
 use std::collections::VecDeque;
 use std::fs::File;
 use std::io::{BufRead, BufReader, Read, Seek};
 use std::ops::Range;
 
-use anyhow::{Context, anyhow, bail, ensure};
+use anyhow::{anyhow, bail, ensure};
 use dunlin_proto::Dialect;
 use dunlin_sql::lexer::{split_in, tokens};
 use rusqlite::hooks::{AuthAction, AuthContext, Authorization};
 use tokio_postgres::Client;
 
+pub use self::dump::PassedOver;
 use crate::database::Scratch;
 use crate::review::Scope;
 use crate::{Imported, Progress, whole};
@@ -25,17 +29,28 @@ const MAX_STATEMENT_BYTES: usize = 129 << 20;
 /// How far into a statement the name of what it changes is looked for.
 const SUBJECT_TOKENS: usize = 200;
 
-struct Statement {
-    line: usize,
-    sql: String,
+pub(crate) struct Statement {
+    pub line: usize,
+    /// In a script for a Postgres cell, this may also be a command of psql's.
+    pub sql: String,
     /// For a `COPY`, where its rows are in the file.
-    rows: Option<Range<u64>>,
+    pub rows: Option<Range<u64>>,
 }
 
 impl Statement {
-    fn begins(&self, words: &[&str]) -> bool {
+    pub fn begins(&self, words: &[&str]) -> bool {
         let mut found = tokens(&self.sql);
         words.iter().all(|word| found.next().is_some_and(|token| token.is(word)))
+    }
+
+    /// How an error says where it is.
+    fn place(&self) -> String {
+        match self.line {
+            1 if tokens(&self.sql).nth(1).is_some_and(|second| [",", "\t"].contains(&second.text)) => {
+                "line 1 (for a CSV, pass --table)".into()
+            }
+            line => format!("line {line}"),
+        }
     }
 
     /// Keeps the cell from changing the divisions in a definition that comes from a SQLite database.
@@ -48,7 +63,7 @@ impl Statement {
     }
 
     /// What it sets `PRAGMA foreign_keys` to.
-    fn foreign_keys(&self) -> Option<bool> {
+    pub fn foreign_keys(&self) -> Option<bool> {
         let mut rest = tokens(&self.sql)
             .take_while(|_| self.begins(&["pragma"]))
             .skip_while(|token| !token.is("foreign_keys"));
@@ -77,7 +92,7 @@ impl Statement {
         }
         ensure!(
             !self.begins(&["copy"]) || self.rows.is_some(),
-            "line {}: an import cannot run COPY, except FROM stdin on a line of its own in a Postgres cell; use psql for this script",
+            "line {}: an import cannot run COPY, except FROM stdin at the end of a line in a Postgres cell; use psql for this script",
             self.line
         );
         Ok(!["begin", "start", "commit", "end", "vacuum"].iter().any(|word| self.begins(&[word])))
@@ -113,16 +128,12 @@ impl<'a> Statements<'a> {
     fn read(&mut self) -> anyhow::Result<()> {
         // Doubling keeps a long statement from being scanned again for each of its lines.
         let wanted = (self.pending.len() + self.pending.len().max(READ_BYTES)).min(MAX_STATEMENT_BYTES + 1);
-        let mut aside = None;
+        let (mut aside, mut search) = (None, copy::Search::default());
         while self.pending.len() < wanted && !self.has_ended && aside.is_none() {
             let (room, start) = (MAX_STATEMENT_BYTES + 1 - self.pending.len(), self.pending.len());
             self.has_ended = self.input.by_ref().take(room as u64).read_line(&mut self.pending)? == 0;
-            let (before, line) = self.pending.split_at(start);
-            if !self.dialect.is_sqlite()
-                && (line.starts_with('\\') || copy::is_copy(line))
-                && copy::is_between_statements(before)
-            {
-                aside = Some(self.pending.split_off(start));
+            if !self.dialect.is_sqlite() {
+                aside = search.aside(&self.pending, start).map(|start| self.pending.split_off(start));
             }
         }
         let whole: Vec<_> = split_in(self.dialect, &self.pending).collect();
@@ -151,16 +162,14 @@ impl<'a> Statements<'a> {
         Ok(())
     }
 
-    /// Takes a line that is a command of psql's, or a `COPY` with its rows. All the statements before it are ready.
-    fn take_aside(&mut self, text: String) -> anyhow::Result<()> {
-        let line = self.line + std::mem::take(&mut self.pending).matches('\n').count();
-        self.line = line + 1;
-        if text.starts_with('\\') {
-            return copy::check_command(&text, line);
-        }
-        let (rows, lines) = copy::skip_rows(&mut self.input, line)?;
-        self.line += lines;
-        self.ready.push_back(Statement { line, sql: text, rows: Some(rows) });
+    /// Takes a command of psql's, or a `COPY` with its rows. All the statements before it are ready.
+    fn take_aside(&mut self, sql: String) -> anyhow::Result<()> {
+        let first_line = self.line + std::mem::take(&mut self.pending).matches('\n').count();
+        // The rows are counted from the statement's last line.
+        let line = first_line + sql.trim_end().matches('\n').count();
+        let rows = (!sql.starts_with('\\')).then(|| copy::skip_rows(&mut self.input, line)).transpose()?;
+        self.line = line + 1 + rows.as_ref().map_or(0, |(_, lines)| *lines);
+        self.ready.push_back(Statement { line, sql, rows: rows.map(|(rows, _)| rows) });
         Ok(())
     }
 }
@@ -179,46 +188,42 @@ impl Iterator for Statements<'_> {
     }
 }
 
-/// Runs a script in a Postgres cell, which takes no dump of SQLite's.
-pub(crate) async fn import_postgres(
+/// The first two statements of a script for a Sqlite cell, and whether they are those of sqlite3's `.dump`.
+fn head(text: &File) -> anyhow::Result<(Vec<Statement>, bool)> {
+    let head: Vec<Statement> =
+        Statements::new(Dialect::Sqlite, text, &|_, _, _| {})?.take(2).collect::<Result<_, _>>()?;
+    ensure!(!head.is_empty(), "it has no statements");
+    let is_dump =
+        head.iter().map(|statement| &statement.sql).eq(["PRAGMA foreign_keys=OFF", "BEGIN TRANSACTION"]);
+    Ok((head, is_dump))
+}
+
+/// Whether the script is a dump that is made into a database here, and does not run in the Sqlite cell.
+pub(crate) async fn is_sent_whole(
     client: &Client,
     text: &File,
     options: &crate::Options,
-    progress: Progress<'_>,
-) -> anyhow::Result<Imported> {
+) -> anyhow::Result<bool> {
+    let is_whole =
+        head(text)?.1 && !options.only_if_untouched && (options.replace || whole::is_empty(client).await?);
     ensure!(
-        !options.replace,
-        "--replace cannot empty a Postgres cell; have the script drop what it replaces"
+        is_whole || !options.replace,
+        "--replace is for a database, a .dump or a CSV; a script can drop what it replaces"
     );
-    let first =
-        Statements::new(Dialect::Postgres, text, progress)?.next().context("it has no statements")??;
-    ensure!(
-        !first.begins(&["pragma"]),
-        "it is a script for SQLite, and the cell has the Postgres dialect; import each table as CSV"
-    );
-    let wanted = runnable(Dialect::Postgres, text, progress)?;
-    Ok(Imported::Script {
-        statements: in_cell::run_postgres(client, (text, wanted), options.only_if_untouched, progress)
-            .await?,
-    })
+    Ok(is_whole)
 }
 
 pub(crate) async fn import(
     client: &Client,
     text: &File,
-    &crate::Options { replace, only_if_untouched, .. }: &crate::Options,
+    options @ &crate::Options { replace, only_if_untouched, .. }: &crate::Options,
     progress: Progress<'_>,
 ) -> anyhow::Result<(Imported, Scope)> {
-    let head: Vec<Statement> =
-        Statements::new(Dialect::Sqlite, text, progress)?.take(2).collect::<Result<_, _>>()?;
-    ensure!(!head.is_empty(), "it has no statements");
-    let is_dump =
-        head.iter().map(|statement| &statement.sql).eq(["PRAGMA foreign_keys=OFF", "BEGIN TRANSACTION"]);
-    if is_dump && !only_if_untouched && (replace || whole::is_empty(client).await?) {
+    if is_sent_whole(client, text, options).await? {
         let built = build(runnable(Dialect::Sqlite, text, progress)?)?;
         return Ok((whole::upload(client, &built, replace, progress).await?, Scope::Everything));
     }
-    ensure!(!replace, "--replace is for a database, a .dump or a CSV; a script can drop what it replaces");
+    let (head, is_dump) = head(text)?;
     // Python's `iterdump()` begins like this.
     let is_from_sqlite = is_dump || head[0].sql == "BEGIN TRANSACTION";
     let as_meant = move |statement: anyhow::Result<Statement>| match is_from_sqlite {
@@ -231,7 +236,7 @@ pub(crate) async fn import(
 }
 
 /// The statements that have a place in the import's own transaction.
-fn runnable<'a>(
+pub(crate) fn runnable<'a>(
     dialect: Dialect,
     text: &'a File,
     progress: Progress<'a>,

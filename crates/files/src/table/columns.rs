@@ -250,9 +250,13 @@ impl Column {
         }
     }
 
+    pub fn is_text(&self) -> bool {
+        matches!(self.declared.ty, SqlType::Text | SqlType::Unknown)
+    }
+
     /// In COPY's CSV format. An empty field is NULL, except in a text column that cannot hold one.
     pub fn for_copy(&self, field: &str) -> String {
-        let is_text = matches!(self.declared.ty, SqlType::Text | SqlType::Unknown);
+        let is_text = self.is_text();
         let field = if is_text { field } else { field.trim() };
         match self.decimal_mark.and_then(|mark| number(field, mark)) {
             Some(number) => number,

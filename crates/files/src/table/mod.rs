@@ -7,6 +7,7 @@ mod target;
 mod tests;
 
 use std::fs::File;
+use std::ops::Range;
 use std::pin::pin;
 
 use anyhow::{anyhow, bail};
@@ -17,9 +18,9 @@ use futures::SinkExt;
 use tokio_postgres::Client;
 
 use self::columns::Column;
-use self::sheet::Sheet;
+use self::sheet::{Row, Sheet};
 use self::target::Target;
-use crate::{Imported, Options, Progress, commit, explain};
+use crate::{Imported, Options, Progress, commit, copy_row, explain, explain_row, refusal_in};
 
 const CHUNK_BYTES: usize = 256 << 10;
 const ORPHAN: &str = "SELECT \"table\"::text FROM pragma_foreign_key_check WHERE lower($1::text) IN (lower(\"table\"), lower(parent)) LIMIT 1";
@@ -33,6 +34,105 @@ pub struct Layout {
     pub decimal_mark: Option<char>,
 }
 
+/// A CSV that has been read once, with the statements that load it.
+pub(crate) struct Load<'a> {
+    client: &'a Client,
+    dialect: Dialect,
+    sheet: Sheet<'a>,
+    columns: Vec<Column>,
+    table: String,
+    /// Creates or empties the table, if that is needed.
+    pub preparation: String,
+    copy: String,
+    /// Otherwise the deletion would cascade to other tables. The keys are checked at the end.
+    are_keys_off: bool,
+}
+
+impl<'a> Load<'a> {
+    pub async fn plan(
+        client: &'a Client,
+        dialect: Dialect,
+        text: &'a File,
+        table: String,
+        options: &Options,
+    ) -> anyhow::Result<Self> {
+        let sheet = Sheet::open(text, options.layout)?;
+        let is_sqlite = dialect.is_sqlite();
+        let Target { name, existing } = Target::find(client, dialect, &table).await?;
+        let columns = columns::survey(&sheet, &existing, options.layout.decimal_mark)?;
+
+        let list = |item: fn(&Column) -> String| columns.iter().map(item).collect::<Vec<_>>().join(", ");
+        let preparation = match (existing.is_empty(), options.replace) {
+            (true, _) if is_sqlite => format!("CREATE TABLE {name} ({})", list(Column::definition)),
+            (true, _) => format!("CREATE TABLE {name} ({})", list(Column::postgres_definition)),
+            (false, true) if is_sqlite => format!("DELETE FROM {name}"),
+            // This refuses a table that others refer to, where a deletion could cascade to them.
+            (false, true) => format!("TRUNCATE {name}"),
+            (false, false) => String::new(),
+        };
+        let copy =
+            format!("COPY {name} ({}) FROM STDIN CSV", list(|column| quote_name(&column.declared.name)));
+        let are_keys_off = options.replace && is_sqlite;
+        Ok(Self { client, dialect, sheet, columns, table, preparation, copy, are_keys_off })
+    }
+
+    /// This comes before the transaction.
+    pub async fn set_keys(&self) -> anyhow::Result<()> {
+        if self.are_keys_off {
+            self.client.batch_execute("PRAGMA foreign_keys = OFF").await.map_err(explain)?;
+        }
+        Ok(())
+    }
+
+    /// In a Postgres cell, as in PostgreSQL, an empty text is NULL only if it has no quotes.
+    fn for_copy(&self, row: &Row) -> anyhow::Result<String> {
+        let pairs = || self.columns.iter().zip(&row.fields);
+        let is_empty_text = |(column, field): (&Column, &String)| column.is_text() && field.is_empty();
+        let quoted = match !self.dialect.is_sqlite() && pairs().any(is_empty_text) {
+            true => self.sheet.quoted(row)?,
+            false => Vec::new(),
+        };
+        let fields = pairs().enumerate().map(|(place, pair)| match quoted.get(place) {
+            Some(true) if is_empty_text(pair) => "\"\"".into(),
+            _ => pair.0.for_copy(pair.1),
+        });
+        Ok(fields.collect::<Vec<_>>().join(",") + "\n")
+    }
+
+    /// Sends the rows with these numbers, counted from 0. The cell's refusal is returned as the driver gives it.
+    pub async fn send(&self, numbers: Range<usize>, progress: Progress<'_>) -> anyhow::Result<u64> {
+        let mut sink = pin!(self.client.copy_in(&self.copy).await?);
+        let (mut chunk, total) = (String::new(), self.sheet.text.metadata()?.len());
+        for row in self.sheet.rows()?.take(numbers.end).skip(numbers.start) {
+            let row = row?;
+            chunk += &self.for_copy(&row)?;
+            if chunk.len() >= CHUNK_BYTES {
+                sink.send(Bytes::from(std::mem::take(&mut chunk))).await?;
+                progress("Sending", row.bytes.end, total);
+            }
+        }
+        sink.send(chunk.into()).await?;
+        Ok(sink.finish().await?)
+    }
+
+    /// The cell counts the rows that it was sent, which are not the file's lines.
+    pub fn line_of(&self, row: usize) -> Option<u64> {
+        Some(self.sheet.rows().ok()?.nth(row)?.ok()?.line)
+    }
+
+    pub async fn check_keys(&self) -> anyhow::Result<()> {
+        if self.are_keys_off
+            && let Some(orphan) = self.client.query_opt(ORPHAN, &[&self.table]).await.map_err(explain)?
+        {
+            bail!(
+                "table {} would be left with a foreign key that matches no row",
+                orphan.try_get::<_, &str>(0)?
+            );
+        }
+        Ok(())
+    }
+}
+
 pub(crate) async fn import(
     client: &Client,
     dialect: Dialect,
@@ -41,67 +141,17 @@ pub(crate) async fn import(
     options: &Options,
     progress: Progress<'_>,
 ) -> anyhow::Result<Imported> {
-    let sheet = Sheet::open(text, options.layout)?;
-    let is_sqlite = dialect.is_sqlite();
-    let Target { name, existing } = Target::find(client, dialect, &table).await?;
-    let columns = columns::survey(&sheet, &existing, options.layout.decimal_mark)?;
-
-    let list = |item: fn(&Column) -> String| columns.iter().map(item).collect::<Vec<_>>().join(", ");
-    let preparation = match (existing.is_empty(), options.replace) {
-        (true, _) if is_sqlite => format!("CREATE TABLE {name} ({})", list(Column::definition)),
-        (true, _) => format!("CREATE TABLE {name} ({})", list(Column::postgres_definition)),
-        (false, true) if is_sqlite => format!("DELETE FROM {name}"),
-        // This refuses a table that others refer to, where a deletion could cascade to them.
-        (false, true) => format!("TRUNCATE {name}"),
-        (false, false) => String::new(),
-    };
-    let are_keys_off = options.replace && is_sqlite;
-    if are_keys_off {
-        // Otherwise the deletion would cascade to other tables. The keys are checked at the end.
-        client.batch_execute("PRAGMA foreign_keys = OFF").await.map_err(explain)?;
-    }
-    let begin = if is_sqlite { "BEGIN IMMEDIATE" } else { "BEGIN" };
-    client.batch_execute(&format!("{begin}; {preparation}")).await.map_err(explain)?;
-    let copy = format!("COPY {name} ({}) FROM STDIN CSV", list(|column| quote_name(&column.declared.name)));
-    let mut sink = pin!(client.copy_in(&copy).await.map_err(explain)?);
-    let (mut chunk, total) = (String::new(), text.metadata()?.len());
-    for row in sheet.rows()? {
-        let row = row?;
-        let fields: Vec<String> =
-            columns.iter().zip(&row.fields).map(|(column, field)| column.for_copy(field)).collect();
-        chunk.extend([&fields.join(","), "\n"]);
-        if chunk.len() >= CHUNK_BYTES {
-            sink.send(Bytes::from(std::mem::take(&mut chunk))).await.map_err(explain)?;
-            progress("Sending", row.end_byte, total);
-        }
-    }
-    sink.send(chunk.into()).await.map_err(explain)?;
-    let rows = sink.finish().await.map_err(|error| in_file(&sheet, explain_copy(error)))?;
-    if are_keys_off && let Some(orphan) = client.query_opt(ORPHAN, &[&table]).await.map_err(explain)? {
-        bail!("table {} would be left with a foreign key that matches no row", orphan.try_get::<_, &str>(0)?);
-    }
+    let load = Load::plan(client, dialect, text, table, options).await?;
+    load.set_keys().await?;
+    let begin = if dialect.is_sqlite() { "BEGIN IMMEDIATE" } else { "BEGIN" };
+    client.batch_execute(&format!("{begin}; {}", load.preparation)).await.map_err(explain)?;
+    let rows = load.send(0..usize::MAX, progress).await.map_err(|error| {
+        let Some(refusal) = refusal_in(&error) else { return error };
+        let place =
+            copy_row(refusal).0.and_then(|row| load.line_of(row)).map(|line| format!("line {line}: "));
+        anyhow!("{}{}", place.unwrap_or_default(), explain_row(refusal))
+    })?;
+    load.check_keys().await?;
     commit(client).await?;
-    Ok(Imported::Table { table, rows, header_line: sheet.header_line })
-}
-
-/// A Postgres cell names the line in the error's context. This puts it where a Sqlite cell has it.
-fn explain_copy(error: tokio_postgres::Error) -> anyhow::Error {
-    // A foreign key is checked after the last row, so only the detail tells which row it was.
-    let detail = error.as_db_error().and_then(|error| error.detail());
-    match (crate::copy_line(&error), detail.map(str::to_owned)) {
-        (Some(line), _) => anyhow!("COPY line {line}: {}", explain(error)),
-        (None, Some(detail)) => anyhow!("{}: {detail}", explain(error)),
-        (None, None) => explain(error),
-    }
-}
-
-/// The gateway counts the rows that it was sent, which are not the file's lines.
-fn in_file(sheet: &Sheet<'_>, error: anyhow::Error) -> anyhow::Error {
-    let message = error.to_string();
-    let located = || {
-        let (number, rest) = message.strip_prefix("COPY line ")?.split_once(':')?;
-        let row = sheet.rows().ok()?.nth(number.parse::<usize>().ok()?.checked_sub(1)?)?.ok()?;
-        Some(anyhow!("line {}:{rest}", row.line))
-    };
-    located().unwrap_or(error)
+    Ok(Imported::Table { table: load.table, rows, header_line: load.sheet.header_line })
 }

@@ -3,6 +3,8 @@
 use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{Read, Seek};
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
 
 use anyhow::{Context, ensure};
 use csv::StringRecord;
@@ -18,12 +20,13 @@ const END: &[u8] = b"\n\0\n";
 
 pub(super) struct Row {
     pub line: u64,
-    pub end_byte: u64,
+    /// Where it is in the text.
+    pub bytes: Range<u64>,
     pub fields: Vec<String>,
 }
 
 pub(super) struct Sheet<'a> {
-    text: &'a File,
+    pub text: &'a File,
     pub delimiter: u8,
     /// Zero if there is none.
     pub header_line: u64,
@@ -82,7 +85,8 @@ fn records(mut text: &File, delimiter: u8) -> anyhow::Result<impl Iterator<Item 
         if let Some(last) = fields.last_mut().filter(|last| last.ends_with('\r')) {
             last.pop();
         }
-        Ok(Some(Row { line, end_byte: reader.position().byte(), fields }))
+        let bytes = record.position().map_or(0, csv::Position::byte)..reader.position().byte();
+        Ok(Some(Row { line, bytes, fields }))
     };
     Ok(std::iter::from_fn(move || next().transpose())
         .filter(|row| !row.as_ref().is_ok_and(|row| row.width() == 0)))
@@ -177,6 +181,20 @@ impl<'a> Sheet<'a> {
             is_spaced,
             is_guessed: layout.header_line.is_none(),
         })
+    }
+
+    /// For each field of a row, whether it is in quotes. The CSV reader does not tell that.
+    pub fn quoted(&self, row: &Row) -> anyhow::Result<Vec<bool>> {
+        // The last row may end with a line break that the text does not have.
+        let mut bytes = vec![0; (row.bytes.end - row.bytes.start) as usize];
+        let read = self.text.read_at(&mut bytes, row.bytes.start)?;
+        let (mut fields, mut is_at_start, mut is_inside) = (Vec::new(), true, false);
+        for &byte in bytes[..read].iter().skip_while(|byte| **byte == b'\n') {
+            fields.extend(is_at_start.then_some(byte == b'"'));
+            is_inside ^= byte == b'"' && fields.last() == Some(&true);
+            is_at_start = byte == self.delimiter && !is_inside;
+        }
+        Ok(fields)
     }
 
     /// Each has a field for every column.

@@ -13,6 +13,12 @@ use crate::run::Run;
 use crate::table::layout;
 use crate::{Space, Step};
 
+/// With this setting on, `setval` only writes the position, and so takes effect at the commit.
+const DEFER_SETVAL: &str = "dunlin.defer_setval";
+/// The same for `nextval`, once the transaction has the turn. Other sessions can then draw the same values, so this is only
+/// for a transaction that will be rolled back.
+const DEFER_NEXTVAL: &str = "dunlin.defer_nextval";
+
 pub(super) fn register(registry: &mut Registry) {
     registry.scalar("nextval", "regclass -> int8 session", next_value);
     registry.scalar(
@@ -142,9 +148,8 @@ fn set_position(run: &mut Run<'_>, relation: &Relation, value: i64, is_called: b
     let count = steps
         .map(|steps| i128::from(old.count) + steps + i128::from(!old.is_called) - i128::from(!is_called));
     let last = last_count(&run.context(), relation)?;
-    let count = match count
-        .filter(|count| (last.into()..MAX_COUNT).contains(count) && space_of(relation.oid()) == Space::Main)
-    {
+    let may_skip = space_of(relation.oid()) == Space::Main && !run.state.settings.is_on(DEFER_SETVAL);
+    let count = match count.filter(|count| may_skip && (last.into()..MAX_COUNT).contains(count)) {
         Some(count) => run.host.count(sequence.counter, Step::SkipTo(count as i64))?,
         None => last,
     };
@@ -162,7 +167,11 @@ fn next_value(call: &mut Call<'_, '_>) -> Result<Value> {
     check_writable(call.run, relation, "nextval")?;
     let (oid, sequence, position) =
         (relation.oid(), definition(relation)?, Position::read(&call.context(), relation)?);
+    let is_deferred = call.run.state.settings.is_on(DEFER_NEXTVAL)
+        && space_of(oid) == Space::Main
+        && call.run.host.has_turn();
     let count = match space_of(oid) {
+        Space::Main if is_deferred => last_count(&call.context(), relation)?.saturating_add(1),
         Space::Main => call.run.host.count(sequence.counter, Step::Next)?,
         Space::Temporary => {
             let count = Arc::make_mut(&mut call.run.state.lasting).temporary_counts.entry(oid).or_default();
@@ -179,6 +188,9 @@ fn next_value(call: &mut Call<'_, '_>) -> Result<Value> {
             "nextval: reached {which} value of sequence \"{}\" ({bound})",
             relation.name()
         );
+    }
+    if is_deferred {
+        Position { count: count - 1, value, is_called: true }.write(call.run, relation)?;
     }
     let lasting = Arc::make_mut(&mut call.run.state.lasting);
     lasting.drawn.insert(oid, value);

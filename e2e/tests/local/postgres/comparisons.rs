@@ -13,14 +13,14 @@ use crate::system::{System, sql};
 const NOBODY: u32 = 65534;
 
 /// PostgreSQL, with a user and a database that are named like the cell.
-struct Oracle {
-    uri: String,
+pub(super) struct Oracle {
+    pub uri: String,
     process: Process,
     _dir: TempDir,
 }
 
 impl Oracle {
-    async fn start() -> Self {
+    pub async fn start() -> Self {
         let (dir, port) = (tempfile::tempdir().unwrap(), free_port().unwrap().to_string());
         // PostgreSQL refuses to run as root, and Debian keeps its programs off the PATH.
         let is_root = dir.path().metadata().unwrap().uid() == 0;
@@ -50,14 +50,24 @@ impl Oracle {
         assert_eq!(sql(&client, "CREATE DATABASE acme").await, "");
         Self { uri: format!("{server}/acme"), process, _dir: dir }
     }
+
+    /// Makes another database, and returns its URI.
+    pub async fn database(&self, name: &str) -> String {
+        assert_eq!(sql(&connect(&self.uri).await.unwrap(), &format!("CREATE DATABASE {name}")).await, "");
+        format!("{}/{name}", self.uri.rsplit_once('/').unwrap().0)
+    }
+
+    /// A killed server would leave its shared memory behind.
+    pub async fn stop(mut self) {
+        self.process.end(Signal::QUIT).await.unwrap();
+    }
 }
 
 async fn agrees(name: &str, arguments: &[&str]) {
-    let (mut oracle, system) = tokio::join!(Oracle::start(), System::embedded(&[]));
+    let (oracle, system) = tokio::join!(Oracle::start(), System::embedded(&[]));
     let uri = create(&system).await;
     let outcome = script(name, &[&[oracle.uri.as_str(), uri.as_str()], arguments].concat()).await;
-    // A killed server would leave its shared memory behind.
-    oracle.process.end(Signal::QUIT).await.unwrap();
+    oracle.stop().await;
     println!("{}", outcome.unwrap_or_else(|error| panic!("{error:#}")));
 }
 

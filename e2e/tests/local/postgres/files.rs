@@ -111,7 +111,7 @@ async fn a_bad_row_names_its_line_and_changes_nothing() {
 async fn a_table_that_psql_has_exported_comes_back_the_same() {
     let schema = r#"CREATE TABLE t (n numeric, at timestamptz, tags text[], doc jsonb, raw bytea, note text);
         INSERT INTO t VALUES (1.50, '2026-02-03 04:05:06.789+02', '{a,"b c"}', '{"k": [1]}', '\x00ff', E'"é",\n'),
-            (-2, 'infinity', '{}', 'null', '', NULL);
+            (-2, 'infinity', '{}', 'null', '', NULL), (3, NULL, '{"",","}', '""', NULL, '');
         CREATE TABLE back (LIKE t)"#;
     let cell = Cell::with(schema).await;
     let text =
@@ -155,6 +155,7 @@ async fn a_dump_with_copy_is_loaded_whole_or_not_at_all() {
     cell.refuses("a.sql", &dump("\\.\n\\connect other\n"), "line 14: an import cannot run psql's").await;
     assert_eq!(cell.ask("SELECT * FROM t").await, "!42P01");
     let whole = dump("\\.\nALTER TABLE t OWNER TO postgres;\n\\unrestrict key\n").replace('\n', "\r\n");
+    cell.refuses("a.sql", &dump("\\.\n"), "line 1: this \\restrict has no \\unrestrict").await;
     assert_eq!(cell.import("a.sql", &whole).await.unwrap()["statements"], 6);
     assert_eq!(
         cell.ask("SELECT * FROM t ORDER BY n").await,
@@ -169,7 +170,7 @@ async fn sqlite_files_and_hrana_are_refused_with_the_reason() {
     let dump = run(Command::new("sqlite3").arg(&path).args(["CREATE TABLE t (n)", ".dump"])).await.unwrap();
     cell.refuses("dump.sql", &dump, "the cell has the Postgres dialect").await;
     let before = std::fs::read(&path).unwrap();
-    for (verb, expected) in [("import", "the cell has the Postgres dialect"), ("export", "COPY TO STDOUT")] {
+    for (verb, expected) in [("import", "the cell has the Postgres dialect"), ("export", "ends in .sql")] {
         let refusal = cell.system.refusal(&format!("cell {verb} acme {}", path.display())).await;
         assert!(refusal.contains(expected), "{refusal}");
     }
@@ -188,4 +189,28 @@ async fn sqlite_files_and_hrana_are_refused_with_the_reason() {
     let answer = run(&mut curl).await.unwrap();
     assert!(answer.contains("serves only Sqlite cells"), "{answer}");
     assert_eq!(cell.ask("SELECT * FROM kept").await, "1");
+}
+
+#[tokio::test]
+async fn a_failed_import_names_the_line_among_many_and_leaves_sequences_alone() {
+    let cell = Cell::with("CREATE TABLE t (id serial PRIMARY KEY, note text)").await;
+    let rows: String = (1..=3000).map(|id| format!("INSERT INTO t VALUES ({id}, '{id:0200}');\n")).collect();
+    let script = format!("SELECT setval('t_id_seq', 3000);\n{rows}");
+    cell.refuses("a.sql", &script.replace("(2500,", "(7,"), "line 2501: duplicate key").await;
+    assert_eq!(cell.ask("SELECT count(*), nextval('t_id_seq') FROM t").await, "0 1");
+    assert_eq!(cell.import("a.sql", &script).await.unwrap()["statements"], 3001);
+    assert_eq!(cell.ask("SELECT count(*), nextval('t_id_seq') FROM t").await, "3000 3001");
+}
+
+#[tokio::test]
+async fn a_new_cell_is_printed_with_what_suits_its_dialect() {
+    let system = System::embedded(&["--dialect=postgres"]).await;
+    for (words, is_postgres) in [("create a", true), ("fork a b", true), ("create c --dialect sqlite", false)]
+    {
+        let text = run(system.command().arg("cell").args(words.split(' '))).await.unwrap();
+        let found = ["Dialect: Postgres", "libSQL:", "Token:"].map(|label| text.contains(label));
+        assert_eq!(found, [is_postgres, !is_postgres, !is_postgres], "{text}");
+    }
+    let created = system.ask("cell create d").await.unwrap();
+    assert!(created["dialect"] == "Postgres" && created["libsqlUrl"].is_string(), "{created}");
 }

@@ -1,9 +1,12 @@
 //! Cells of the `Postgres` dialect.
 
+mod checks;
 mod comparisons;
 mod databases;
+mod dumps;
 mod files;
 mod frameworks;
+mod migrating;
 mod notifications;
 mod plans;
 mod promises;
