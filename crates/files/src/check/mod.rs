@@ -146,7 +146,7 @@ async fn table(
     client.batch_execute(&load.preparation).await.map_err(explain)?;
     trial.keep().await?;
     let refused = trial.sift(async |rows| load.send(rows, progress).await.map(drop)).await?;
-    checked.is_complete = trial::has_tried_all(&refused);
+    checked.is_complete = refused.len() < MAX_REFUSED_ROWS;
     for (row, error) in &refused {
         checked.add(Refusal::by_cell(row.and_then(|row| load.line_of(row)), error))?;
     }

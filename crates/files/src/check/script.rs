@@ -41,6 +41,18 @@ fn excerpt(sql: &str) -> String {
     if shown.len() < sql.trim_end().len() { shown + " ..." } else { shown }
 }
 
+/// A statement that fails as this `COPY` would if its table or its columns were wrong. When a `COPY` fails before its first
+/// row, the driver loses track of the answers, and closes the connection.
+fn probe(copy: &str) -> String {
+    let target: Vec<&str> =
+        words(copy).skip(1).take_while(|word| !word.is("from")).map(|word| word.text).collect();
+    let values = match target.iter().filter(|word| ["(", ","].contains(word)).count() {
+        0 => "DEFAULT VALUES".into(),
+        count => format!("OVERRIDING SYSTEM VALUE VALUES ({})", vec!["NULL"; count].join(", ")),
+    };
+    format!("EXPLAIN INSERT INTO {} {values}", target.join(" "))
+}
+
 pub(super) async fn postgres(
     client: &Client,
     text: &File,
@@ -180,13 +192,16 @@ impl<'a> Run<'a> {
         };
         // With options, a line of the file may not be one row, so the rows cannot be sent in parts.
         let has_options = words(sql).skip_while(|word| !word.is("stdin")).count() > 2;
-        let refused = match has_options {
-            true => Vec::from_iter(
-                self.trial.attempt(send(0..usize::MAX)).await?.map(|error| (copy_row(&error).0, error)),
-            ),
-            false => self.trial.sift(send).await?,
+        let refused = match self.trial.execute(&probe(sql)).await? {
+            Some(error) => vec![(None, error)],
+            None if has_options => {
+                let error = self.trial.attempt(send(0..usize::MAX)).await?;
+                self.checked.is_complete &= error.is_none();
+                Vec::from_iter(error.map(|error| (copy_row(&error).0, error)))
+            }
+            None => self.trial.sift(send).await?,
         };
-        self.checked.is_complete &= refused.len() < if has_options { 1 } else { MAX_REFUSED_ROWS };
+        self.checked.is_complete &= refused.len() < MAX_REFUSED_ROWS;
         for (row, error) in refused {
             let cause = self.note(line + row.map_or(0, |row| row + 1), sql, &error)?;
             self.causes.add_statement(statement, &error, cause);

@@ -30,11 +30,6 @@ pub(super) struct Trial<'a> {
     orphans: BTreeMap<String, i64>,
 }
 
-/// Whether [`Trial::sift`] came to the end of the rows.
-pub(super) fn has_tried_all(refused: &[RefusedRow]) -> bool {
-    refused.len() < MAX_REFUSED_ROWS && refused.iter().all(|(row, _)| row.is_some())
-}
-
 impl<'a> Trial<'a> {
     pub async fn begin(client: &'a Client, dialect: Dialect) -> anyhow::Result<Self> {
         let begin =

@@ -12,7 +12,7 @@ use crate::explain;
 
 const QUERIES: &str = include_str!("steps.sql");
 /// What each object uses. A view's rule stands for the view, a generated column's expression for its table, and an array
-/// type for its element. A domain's default is a step of its own, so a type has no need here.
+/// type for its element. A domain's default is a step of its own, so types are left out.
 const NEEDS: &str = "SELECT coalesce(r.ev_class, g.adrelid, d.objid), CASE WHEN t.typelem <> 0 THEN t.typelem ELSE d.refobjid END \
     FROM pg_depend d LEFT JOIN pg_rewrite r ON r.oid = d.objid LEFT JOIN pg_type t ON t.oid = d.refobjid \
     LEFT JOIN (SELECT pg_attrdef.oid, adrelid FROM pg_attrdef JOIN pg_attribute ON attrelid = adrelid AND attnum = adnum \
@@ -22,7 +22,7 @@ const CITEXT_SCHEMA: &str =
     "SELECT extnamespace::regnamespace::text FROM pg_extension WHERE extname = 'citext'";
 const VIEW_QUERY: &str = "SELECT pg_catalog.pg_get_viewdef($1::oid)";
 pub(super) const NO_PATH: &str = "''";
-/// The bodies of routines often name what is in this schema without it.
+/// Loading can run routines, and their bodies often name what is in this schema without it.
 const USUAL_PATH: &str = "public";
 
 pub(super) type Oid = u32;
@@ -104,9 +104,8 @@ pub(super) async fn read(client: &Client) -> anyhow::Result<Vec<Step>> {
             let (stage, mut needs) = (stage(kind)?, needs.get(&oid).cloned().unwrap_or_default());
             needs.insert(needed);
             needs.retain(|other| ![0, oid].contains(other));
-            // The later stages can run routines.
-            let search_path =
-                if stage < Stage::Rows || stage == Stage::Outline { NO_PATH } else { USUAL_PATH }.into();
+            // A view's text has no casts that fix which function it means, and making it runs no routine.
+            let search_path = if stage == Stage::View { NO_PATH } else { USUAL_PATH }.into();
             let mut step = Step { stage, oid, needs, search_path, sql: row.try_get(3)? };
             if stage == Stage::View {
                 let query =

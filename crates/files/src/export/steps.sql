@@ -2,10 +2,10 @@
 -- or 0, and the text. They run with an empty search path, so the cell writes every name with its schema.
 
 SELECT 'schema', oid, 0::oid, format('CREATE SCHEMA %I', nspname)
-FROM pg_namespace WHERE nspname NOT IN ('public', 'pg_catalog', 'information_schema') ORDER BY oid;
+FROM pg_namespace WHERE nspname NOT IN ('public', 'pg_catalog', 'information_schema') ORDER BY 2;
 
 SELECT 'extension', oid, 0::oid, format('CREATE EXTENSION IF NOT EXISTS %I WITH SCHEMA %s', extname, extnamespace::regnamespace)
-FROM pg_extension WHERE extname <> 'plpgsql' ORDER BY oid;
+FROM pg_extension WHERE extname <> 'plpgsql' ORDER BY 2;
 
 SELECT 'type', t.oid, t.typbasetype, CASE t.typtype
     WHEN 'e' THEN format('CREATE TYPE %s AS ENUM (%s)', format_type(t.oid, NULL),
@@ -59,7 +59,7 @@ SELECT CASE contype WHEN 'c' THEN 'check' WHEN 'f' THEN 'foreign key' ELSE 'key'
     format('ALTER %s ADD CONSTRAINT %I %s',
         CASE WHEN contypid = 0 THEN 'TABLE ' || conrelid::regclass::text ELSE 'DOMAIN ' || format_type(contypid, NULL) END,
         conname, pg_get_constraintdef(oid))
-FROM pg_constraint ORDER BY oid;
+FROM pg_constraint ORDER BY 2;
 
 -- A domain that has no default takes that of the nearest domain beneath it.
 WITH RECURSIVE domains (oid, base, value) AS (

@@ -3,6 +3,7 @@
 use anyhow::{bail, ensure};
 use dunlin_proto::Dialect;
 use dunlin_sql::lexer::tokens_in;
+use dunlin_sql::quote_text;
 use serde::Serialize;
 
 use super::Statement;
@@ -28,6 +29,7 @@ impl PassedOver {
 pub(super) struct Dump<'a> {
     passed_over: &'a mut PassedOver,
     has_created_database: bool,
+    has_created_object: bool,
     /// The first `\connect`. A dump repeats it after it has changed the database's settings.
     connection: Option<String>,
     /// The line of a `\restrict` that has not been ended.
@@ -49,13 +51,33 @@ fn is_about_database(statement: &Statement) -> bool {
             && tokens_in(Dialect::Postgres, &statement.sql).nth(4).is_some_and(|word| word.is("database"))
 }
 
+/// With `--clean`, a dump begins by making some views select only NULLs, so that it can drop what they use. Even with
+/// `--if-exists`, that fails where such a view and its types do not exist yet. This returns it with a test for the view.
+fn only_if_view_exists(sql: &str) -> Option<String> {
+    let mut words = tokens_in(Dialect::Postgres, sql);
+    let mut follows =
+        |wanted: &[&str]| wanted.iter().all(|text| words.next().is_some_and(|word| word.is(text)));
+    follows(&["create", "or", "replace", "view"]).then_some(())?;
+    let [schema, dot, name] = [words.next()?, words.next()?, words.next()?].map(|word| word.text);
+    (dot == "." && words.take(4).map(|word| word.text).eq(["AS", "SELECT", "NULL", "::"])).then_some(())?;
+    let (view, sql) = (quote_text(&format!("{schema}.{name}")), quote_text(sql));
+    let body = format!("BEGIN IF pg_catalog.to_regclass({view}) IS NOT NULL THEN EXECUTE {sql}; END IF; END");
+    Some(format!("DO {}", quote_text(&body)))
+}
+
 impl<'a> Dump<'a> {
     pub fn new(passed_over: &'a mut PassedOver) -> Self {
-        Self { passed_over, has_created_database: false, connection: None, restriction: None }
+        Self {
+            passed_over,
+            has_created_database: false,
+            has_created_object: false,
+            connection: None,
+            restriction: None,
+        }
     }
 
     /// Counts a statement, and returns whether the cell is to get it. The cell passes over owners and grants itself.
-    pub fn admit(&mut self, statement: &Statement) -> anyhow::Result<bool> {
+    pub fn admit(&mut self, statement: &mut Statement) -> anyhow::Result<bool> {
         if statement.begins(&["insert"]) {
             return Ok(true);
         } else if statement.sql.starts_with('\\') {
@@ -68,6 +90,12 @@ impl<'a> Dump<'a> {
             );
             self.passed_over.database_statements += 1;
             return Ok(false);
+        }
+        if self.restriction.is_some() && !self.has_created_object {
+            match only_if_view_exists(&statement.sql) {
+                Some(guarded) => statement.sql = guarded,
+                None => self.has_created_object = statement.begins(&["create"]),
+            }
         }
         let sets_user = statement.begins(&["set", "session", "authorization"]);
         let grants = [&["grant"][..], &["revoke"], &["alter", "default", "privileges"]];

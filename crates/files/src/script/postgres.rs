@@ -36,7 +36,9 @@ pub(crate) fn read<'a>(
     let mut dump = Dump::new(passed_over);
     let statements = runnable(Dialect::Postgres, text, progress)?.map(Some).chain([None]);
     Ok(statements.filter_map(move |statement| match statement {
-        Some(Ok(statement)) => dump.admit(&statement).map(|runs| runs.then_some(statement)).transpose(),
+        Some(Ok(mut statement)) => {
+            dump.admit(&mut statement).map(|runs| runs.then_some(statement)).transpose()
+        }
         Some(Err(error)) => Some(Err(error)),
         None => dump.check_end().err().map(Err),
     }))

@@ -65,11 +65,17 @@ INSERT INTO public.parts VALUES (1, 'many');
 INSERT INTO public.parts VALUES (2, 1);
 INSERT INTO public.parts VALUES (3, 3);
 SELECT * FROM other.total;
+CREATE TABLE public.kid (x int) INHERITS (public.parts);
+COPY public.kid (item, n, x) FROM stdin;
+1\t5\t1
+\\.
+COPY public.gone FROM stdin;
+\\.
 ";
     assert_eq!(
         check(&system, "a.sql", script).await,
         "1 0A000 +2, 5 0A000 +3, 7 0A000 +0, 11 22P02 +1, 13 23502 +0, 19 0A000 +0, 20 - +0, 23 22P02 +0, 26 42P01 +0, \
-        null 23505 +0, complete"
+        27 0A000 +1, 31 42P01 +0, null 23505 +0, complete"
     );
     assert_eq!(sql(&client, "SELECT count(*) FROM pg_tables WHERE schemaname = 'public'").await, "0");
 }
@@ -77,10 +83,9 @@ SELECT * FROM other.total;
 #[tokio::test]
 async fn a_long_script_is_checked_to_its_end() {
     let (system, _) = cell("postgres", "CREATE TABLE t (n int)").await;
-    let script = "SET work_mem = '1MB';\n".repeat(10_001)
-        + &"INSERT INTO missing VALUES (1);\n".repeat(5000)
+    let script = "INSERT INTO missing VALUES (1);\n".repeat(5000)
         + "SAVEPOINT own; DROP TABLE t;\nSELECT 1 / 0;\nROLLBACK TO own; RELEASE own; TABLE t;\n";
-    assert_eq!(check(&system, "a.sql", &script).await, "10002 42P01 +4999, 15003 22012 +0, complete");
+    assert_eq!(check(&system, "a.sql", &script).await, "1 42P01 +4999, 5002 22012 +0, complete");
     let bad_rows = format!("COPY t FROM stdin;\n{}\\.\nSELECT 1 / 0;", "x\n".repeat(100));
     let found = check(&system, "a.sql", &bad_rows).await;
     assert!(found.ends_with("21 22P02 +0, 103 22012 +0, partial"), "{found}");

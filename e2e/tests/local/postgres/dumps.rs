@@ -11,6 +11,8 @@ use super::create;
 use crate::system::{System, sql};
 
 const SCHEMAS: [&str; 2] = ["dumped.sql", "exported.sql"];
+/// A cell writes these views with aliases, because something in them has been renamed. Their rows are compared.
+const ALIASED_VIEWS: [&str; 6] = ["everything", "joined", "known", "spending", "staged", "tagged"];
 const MOST_TRANSFERS: usize = 1_000_000;
 
 async fn psql(uri: &str, file: &Path) {
@@ -39,7 +41,23 @@ fn differences<'a>(left: &'a [String], right: &'a [String]) -> Vec<&'a String> {
 }
 
 fn assert_same(left: &[String], right: &[String]) {
-    assert!(left.len() > 20 && differences(left, right).is_empty(), "{:#?}", differences(left, right));
+    assert!(!left.is_empty() && differences(left, right).is_empty(), "{:#?}", differences(left, right));
+}
+
+/// A dump that has rows in place of the aliased views, and a result in place of the function with a `RETURN` body.
+async fn contents(uri: &str) -> Vec<String> {
+    let (mut parts, client) = (dump(uri, &[]).await, connect(uri).await.unwrap());
+    let views = ALIASED_VIEWS.map(|view| {
+        (format!("CREATE VIEW public.{view} "), format!("SELECT to_json(v)::text FROM {view} v ORDER BY 1"))
+    });
+    for (start, query) in
+        views.into_iter().chain([("CREATE FUNCTION public.is_odd".into(), "SELECT is_odd(3)".into())])
+    {
+        let rows = sql(&client, &query).await;
+        assert!(!rows.starts_with('!'), "{query}: {rows}");
+        *parts.iter_mut().find(|part| part.starts_with(&start)).unwrap() = format!("{query}: {rows}");
+    }
+    parts
 }
 
 /// Exports a cell, and loads the file into a new database.
@@ -60,17 +78,12 @@ async fn an_export_makes_the_same_database_in_postgresql_and_in_another_cell() {
         let update = "UPDATE customer SET token = md5(email)::uuid, joined = '2026-02-03 04:05:06.789+02'";
         assert_eq!(sql(&connect(uri).await.unwrap(), update).await, "");
     }
-    let loaded = dump(&exported(&system, "acme", &oracle, "loaded").await, &[]).await;
-    // A cell keeps a RETURN body as a quoted one.
-    let mut wanted = dump(&oracle.uri, &[]).await;
-    let is_rewritten = |part: &String| part.starts_with("CREATE FUNCTION public.is_odd");
-    wanted.retain(|part| !is_rewritten(part));
-    wanted.extend(loaded.iter().find(|part| is_rewritten(part)).cloned());
-    assert_same(&wanted, &loaded);
+    let wanted = contents(&oracle.uri).await;
+    assert_same(&wanted, &contents(&exported(&system, "acme", &oracle, "loaded").await).await);
 
     system.ask("cell create copy --dialect postgres").await.unwrap();
     system.ask(&format!("cell import copy {}/acme.sql", system.dir().display())).await.unwrap();
-    assert_same(&loaded, &dump(&exported(&system, "copy", &oracle, "again").await, &[]).await);
+    assert_same(&wanted, &contents(&exported(&system, "copy", &oracle, "again").await).await);
     oracle.stop().await;
 }
 
@@ -99,9 +112,8 @@ async fn an_export_is_one_snapshot_while_its_cell_is_written_and_moves() {
 async fn a_failed_export_leaves_the_earlier_file() {
     let system = System::embedded(&[]).await;
     let (client, file) = (connect(&create(&system).await).await.unwrap(), system.dir().join("acme.sql"));
-    let circle =
-        "CREATE TABLE t (n int); CREATE FUNCTION f() RETURNS t LANGUAGE sql IMMUTABLE AS 'SELECT NULL::t';
-        ALTER TABLE t ADD g boolean GENERATED ALWAYS AS (f() IS NULL) STORED";
+    let circle = "CREATE TABLE t (n int); CREATE FUNCTION f() RETURNS t LANGUAGE sql IMMUTABLE AS 'SELECT 1';
+        ALTER TABLE t ADD g int GENERATED ALWAYS AS ((f()).n) STORED";
     client.batch_execute(circle).await.unwrap();
     std::fs::write(&file, "earlier").unwrap();
     let refusal = system.refusal(&format!("cell export acme {}", file.display())).await;

@@ -194,12 +194,12 @@ async fn sqlite_files_and_hrana_are_refused_with_the_reason() {
 #[tokio::test]
 async fn a_failed_import_names_the_line_among_many_and_leaves_sequences_alone() {
     let cell = Cell::with("CREATE TABLE t (id serial PRIMARY KEY, note text)").await;
-    let rows: String = (1..=3000).map(|id| format!("INSERT INTO t VALUES ({id}, '{id:0200}');\n")).collect();
-    let script = format!("SELECT setval('t_id_seq', 3000);\n{rows}");
-    cell.refuses("a.sql", &script.replace("(2500,", "(7,"), "line 2501: duplicate key").await;
+    let rows: String = (1..=1000).map(|id| format!("INSERT INTO t VALUES ({id}, '{id:0600}');\n")).collect();
+    let script = format!("SELECT setval('t_id_seq', 1000);\n{rows}");
+    cell.refuses("a.sql", &script.replace("(900,", "(7,"), "line 901: duplicate key").await;
     assert_eq!(cell.ask("SELECT count(*), nextval('t_id_seq') FROM t").await, "0 1");
-    assert_eq!(cell.import("a.sql", &script).await.unwrap()["statements"], 3001);
-    assert_eq!(cell.ask("SELECT count(*), nextval('t_id_seq') FROM t").await, "3000 3001");
+    assert_eq!(cell.import("a.sql", &script).await.unwrap()["statements"], 1001);
+    assert_eq!(cell.ask("SELECT count(*), nextval('t_id_seq') FROM t").await, "1000 1001");
 }
 
 #[tokio::test]
