@@ -319,6 +319,10 @@ impl Responder<'_> {
         loop {
             let (out, form) = (&mut self.socket.output, &self.settings.text_form);
             let written = match copy {
+                Some(copy) if columns.is_empty() => {
+                    copy.put_empty(out, outcome.row_count, sent == 0);
+                    Ok(())
+                }
                 Some(copy) => copy.put_rows(out, &columns, &outcome.rows, sent == 0, form),
                 None if returns_rows && columns.is_empty() => {
                     rows::put_empty(out, outcome.row_count);

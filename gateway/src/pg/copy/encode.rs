@@ -52,6 +52,19 @@ impl Copy {
         })
     }
 
+    /// Writes rows that have no columns.
+    pub fn put_empty(&self, out: &mut BytesMut, count: u32, is_first: bool) {
+        for place in 0..count {
+            let row = match self.style {
+                Style::Binary => [binary_header(is_first && place == 0), vec![0; 2]].concat(),
+                Style::Text | Style::Csv => vec![b'\n'],
+            };
+            out.put_u8(b'd');
+            out.put_u32(4 + row.len() as u32);
+            out.put_slice(&row);
+        }
+    }
+
     pub fn end(&self, socket: &mut Socket, had_no_rows: bool) {
         if self.style == Style::Binary {
             socket.put(CopyData::new(Bytes::from([binary_header(had_no_rows), vec![0xff; 2]].concat())));
