@@ -165,7 +165,10 @@ pub fn index_text(context: &Context<'_>, oid: Oid, number: i64, is_pretty: bool)
             (true, false) => " DESC NULLS LAST",
             (true, true) => " DESC",
         };
-        let class = class.map(|class| format!(" {}", quote(class))).unwrap_or_default();
+        let is_of_citext = class.is_some_and(|class| class.starts_with("citext_"));
+        let schema = context.hidden_schema("citext").filter(|_| is_of_citext).map(|schema| schema + ".");
+        let class =
+            class.map(|class| format!(" {}{}", schema.unwrap_or_default(), quote(class))).unwrap_or_default();
         Ok(key_text(context, table, key, is_pretty)? + &class + order)
     };
     let short_name = context.relation_name(table.oid()).filter(|_| is_pretty);
