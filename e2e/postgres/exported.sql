@@ -42,6 +42,7 @@ CREATE VIEW passing AS SELECT n FROM emptied;
 CREATE MATERIALIZED VIEW kept AS SELECT n FROM passing;
 REFRESH MATERIALIZED VIEW emptied WITH NO DATA;
 CREATE VIEW ranged AS SELECT id FROM customer WHERE email BETWEEN 'a' AND 'B';
+CREATE INDEX ON customer (email citext_pattern_ops);
 CREATE TRIGGER "on truncate" AFTER TRUNCATE ON egg EXECUTE FUNCTION touch('it''s');
 COMMENT ON SCHEMA public IS 'Ours'; COMMENT ON EXTENSION citext IS 'Any case'; COMMENT ON DOMAIN code IS 'Code';
 COMMENT ON CONSTRAINT not_none ON DOMAIN code IS 'New'; COMMENT ON SEQUENCE falling IS 'Down'; COMMENT ON INDEX egg_id IS 'Eggs';

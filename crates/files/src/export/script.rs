@@ -58,20 +58,30 @@ pub(super) async fn write(client: &Client, file: &File, progress: Progress<'_>) 
         if std::mem::replace(&mut search_path, &step.search_path) != step.search_path {
             out.put(format!("\nSET LOCAL search_path = {search_path};\n"))?;
         }
-        if step.stage != Stage::Rows {
-            out.put(format!("\n{};\n", step.sql))?;
-            continue;
+        match step.stage {
+            Stage::Rows => write_rows(client, &step.sql, &mut out).await?,
+            _ => out.put(format!("\n{};\n", step.sql))?,
         }
-        out.put(format!("\nCOPY {} FROM stdin;\n", step.sql))?;
-        let mut rows = pin!(client.copy_out(&format!("COPY {} TO STDOUT", step.sql)).await.map_err(explain)?);
-        while let Some(row) = rows.try_next().await.map_err(explain)? {
-            out.put(row)?;
-        }
-        out.put("\\.\n")?;
     }
     // This waits until what was read is durable.
     client.batch_execute("COMMIT").await.map_err(explain)?;
     out.put("\nCOMMIT;\n")?;
     out.file.flush()?;
     Ok(out.bytes)
+}
+
+/// `table` ends with its list of columns, if it has any to copy. A cell cannot `COPY` in rows that have none.
+async fn write_rows(client: &Client, table: &str, out: &mut Output<'_>) -> anyhow::Result<()> {
+    let mut rows = pin!(client.copy_out(&format!("COPY {table} TO STDOUT")).await.map_err(explain)?);
+    if !table.ends_with(')') {
+        while rows.try_next().await.map_err(explain)?.is_some() {
+            out.put(format!("\nINSERT INTO {table} DEFAULT VALUES;\n"))?;
+        }
+        return Ok(());
+    }
+    out.put(format!("\nCOPY {table} FROM stdin;\n"))?;
+    while let Some(row) = rows.try_next().await.map_err(explain)? {
+        out.put(row)?;
+    }
+    Ok(out.put("\\.\n")?)
 }
