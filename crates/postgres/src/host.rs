@@ -1,6 +1,6 @@
 //! What a session needs from the engine that it runs in.
 
-use std::ops::RangeInclusive;
+use std::ops::{Range, RangeInclusive};
 use std::time::Duration;
 
 use dunlin_pg_values::Result;
@@ -68,6 +68,17 @@ pub trait Host {
         is_backward: bool,
         visit: &mut dyn FnMut(&[u8]) -> bool,
     ) -> Result<()>;
+    /// Visits the same keys, each with the row that it stands for. That row's id is `first_id` plus its [`crate::row_number`].
+    fn keyed_rows(
+        &self,
+        space: Space,
+        keys: &Range<Vec<u8>>,
+        first_id: i64,
+        is_backward: bool,
+        visit: &mut dyn FnMut(&[u8], i64, &[u8]) -> bool,
+    ) -> Result<()>;
+    /// Writes a row with an id that no row has.
+    fn add_row(&self, space: Space, id: i64, row: &[u8]) -> Result<()>;
     /// Writes a row, or with `None` deletes it.
     fn put_row(&self, space: Space, id: i64, row: Option<&[u8]>) -> Result<()>;
     fn put_key(&self, space: Space, key: &[u8], is_present: bool) -> Result<()>;

@@ -32,3 +32,4 @@ mod table;
 pub use dunlin_pg_values::{Error, Result};
 pub use host::{Host, Lock, Space, Step};
 pub use session::{Saved, Session};
+pub use table::layout::row_number;

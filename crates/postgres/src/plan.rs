@@ -98,6 +98,8 @@ pub struct Access {
     pub high: Option<Expr>,
     pub pattern: Option<Expr>,
     pub is_backward: bool,
+    /// The part has at most one entry.
+    pub is_single: bool,
     /// Other indexes that have all those rows too. The scan uses whichever has the fewest entries in its part.
     pub rivals: Vec<Access>,
 }

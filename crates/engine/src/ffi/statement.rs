@@ -134,6 +134,66 @@ impl Statement {
         Ok(true)
     }
 
+    /// Runs a statement whose arguments are integers and blobs, and whose columns are an integer and then one or two blobs.
+    /// It gives `visit` each row for as long as that wants more, and returns whether the statement has changed any row.
+    /// This costs less than binding, stepping and resetting, because it locks once and copies no argument.
+    pub fn scan(
+        &mut self,
+        args: &[Value<'_>],
+        visit: &mut dyn FnMut(i64, [&[u8]; 2]) -> bool,
+    ) -> Result<bool, SqliteError> {
+        /// Keeps the statement from referring to the arguments once they are gone, even after a panic.
+        struct Unbind(*mut ffi::sqlite3_stmt);
+        impl Drop for Unbind {
+            fn drop(&mut self) {
+                // SAFETY: the statement is ours for as long as this lives.
+                unsafe { (ffi::sqlite3_reset(self.0), ffi::sqlite3_clear_bindings(self.0)) };
+            }
+        }
+        let (connection, raw) = (self.database.connection(), self.raw.as_ptr());
+        let _unbind = Unbind(raw);
+        // SAFETY: the statement is ours, and the arguments outlive their binding. A column's bytes last until the next
+        // step, and `visit` cannot keep them.
+        unsafe {
+            for (n, arg) in (1..).zip(args) {
+                let code = match *arg {
+                    Value::Integer(value) => ffi::sqlite3_bind_int64(raw, n, value),
+                    Value::Blob(bytes) => ffi::sqlite3_bind_blob64(
+                        raw,
+                        n,
+                        bytes.as_ptr().cast(),
+                        bytes.len() as u64,
+                        ffi::SQLITE_STATIC(),
+                    ),
+                    _ => ffi::SQLITE_OK,
+                };
+                if code != ffi::SQLITE_OK {
+                    return Err(last_error(&connection));
+                }
+            }
+            let blob = |n: c_int| {
+                let value = ffi::sqlite3_column_value(raw, n);
+                let (start, length) = (ffi::sqlite3_value_blob(value), ffi::sqlite3_value_bytes(value));
+                if start.is_null() {
+                    &[][..]
+                } else {
+                    std::slice::from_raw_parts(start.cast(), length as usize)
+                }
+            };
+            let has_two = ffi::sqlite3_column_count(raw) > 2;
+            loop {
+                match ffi::sqlite3_step(raw) {
+                    ffi::SQLITE_ROW => {}
+                    ffi::SQLITE_DONE => return Ok(connection.changes() > 0),
+                    _ => return Err(last_error(&connection)),
+                }
+                if !visit(ffi::sqlite3_column_int64(raw, 0), [blob(1), if has_two { blob(2) } else { &[] }]) {
+                    return Ok(false);
+                }
+            }
+        }
+    }
+
     /// Ends the run and frees the arguments.
     pub fn reset(&mut self) -> Result<(), SqliteError> {
         let (connection, raw) = (self.database.connection(), self.raw.as_ptr());

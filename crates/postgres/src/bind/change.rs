@@ -438,13 +438,11 @@ impl Binder<'_> {
         self.effects.reads_while_writing |= evaluated_while_writing.any(|expr| expr.has(&mut reads));
     }
 
-    /// Triggers also expect each row's defaults to be drawn just before it is written.
-    fn reading(&mut self, table: &Relation, source: &mut Query) -> Reading {
+    /// A source that reads no table is read as it is written. Triggers expect that too, of the defaults that it draws.
+    fn reading(&mut self, source: &mut Query) -> Reading {
         let is_volatile = self.routines_called > Some(Volatility::Stable);
         self.effects.reads_while_writing |= is_volatile && self.calls_reader;
-        if self.tables.read.is_empty()
-            && (is_volatile || self.routines_called.is_none() && !table.triggers.is_empty())
-        {
+        if self.tables.read.is_empty() && (is_volatile || self.routines_called.is_none()) {
             return Reading::AsWritten;
         } else if !is_volatile {
             return Reading::First;
@@ -485,7 +483,7 @@ impl Binder<'_> {
             read.into_iter().filter(|slot| !(first..=first + table.columns.len()).contains(slot)).collect();
         source.outputs.extend(carried.iter().map(|&slot| Expr::slot(slot, Type::VOID)));
         let has_join = self.level().ranges.len() > 1;
-        let reading = self.reading(&table, &mut source);
+        let reading = self.reading(&mut source);
         let (source, id) = (self.optimized(source, false)?, self.new_slots(1)?);
         Ok((
             Change {

@@ -19,6 +19,8 @@ pub(super) struct Path {
     pub access: Access,
     /// A guess at how many it finds.
     pub rows: f64,
+    /// The share of the table that it finds, which for a long key is less than one row of a thousand.
+    pub share: f64,
     pub is_ordered: bool,
     /// What it looks for comes from another table.
     pub is_dependent: bool,
@@ -140,6 +142,9 @@ fn path(
     let is_single = scan.table.indexes[place].is_unique
         && access.probes.len() == index.keys.len()
         && access.probes.iter().all(|probe| matches!(probe, Probe::Equal(_)));
+    let may_repeat =
+        scan.table.constraint_of(scan.table.indexes[place].named.oid).is_some_and(|own| own.is_deferrable);
+    access.is_single = is_single && !may_repeat;
     let is_nullable = |key: &Expr| {
         key.as_slot()
             .and_then(|slot| scan.table.columns.get(slot.checked_sub(scan.first)?))
@@ -162,11 +167,8 @@ fn path(
             || wanted.len() <= index.keys.len() - fixed
                 && wanted.iter().zip(&index.keys[fixed..]).all(follows));
     path.is_dependent = is_single || access.exprs_mut().any(|expr| !expr.slots().is_subset(own));
-    path.rows = if is_single {
-        1.0
-    } else {
-        (path.rows / if index.predicate.is_empty() { 1.0 } else { 2.0 }).max(2.0)
-    };
+    path.share = path.rows / TABLE_ROWS / if index.predicate.is_empty() { 1.0 } else { 2.0 };
+    path.rows = if is_single { 1.0 } else { (path.share * TABLE_ROWS).max(2.0) };
     path
 }
 
@@ -233,7 +235,12 @@ impl Optimizer<'_> {
                 } else {
                     5.0
                 };
-                Path { rows, is_dependent: !probe.slots().is_empty(), ..Path::default() }
+                Path {
+                    rows,
+                    share: rows / TABLE_ROWS,
+                    is_dependent: !probe.slots().is_empty(),
+                    ..Path::default()
+                }
             })),
             Plan::Filter { input, tests: more } => self.estimate(input, &[tests, more].concat(), own),
             Plan::Compute { input, values } => {

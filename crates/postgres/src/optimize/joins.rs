@@ -2,7 +2,6 @@
 
 use dunlin_pg_values::{Result, bail};
 
-use super::access::TABLE_ROWS;
 use super::{Need, Optimizer, Placed, equijoin};
 use crate::expr::{Expr, Op, Slots};
 use crate::plan::{FullJoin, Plan, Summary};
@@ -130,7 +129,7 @@ impl Optimizer<'_> {
             {
                 path.rows
             }
-            _ if let Some(path) = &path => (path.rows * input.size / TABLE_ROWS).max(2.0),
+            _ if let Some(path) = &path => (path.share * input.size).max(2.0),
             Plan::Values { rows, .. } => rows.len() as f64,
             Plan::Sets { .. } | Plan::Shared { .. } | Plan::Limit(_) => 10.0,
             _ => input.size,

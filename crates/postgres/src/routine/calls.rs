@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use dunlin_pg_values::{Error, Result, bail, error};
-use foldhash::HashSet;
+use foldhash::{HashMap, HashSet};
 
 use crate::bind::Tables;
 use crate::catalog::{Catalog, Context, Oid};
@@ -31,6 +31,8 @@ pub struct Calls {
     /// How many statements of routines have written. Whatever was read before this changed may be out of date.
     pub writes: u64,
     pub trigger_depth: usize,
+    /// For each table that has been added to, an id after which it has no row. A rollback may bring later rows back.
+    pub last_ids: HashMap<Oid, i64>,
     /// How many blocks with exception handlers are open.
     pub(super) guards: usize,
     /// The error that is on its way out comes from a `RAISE`.

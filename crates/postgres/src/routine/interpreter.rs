@@ -114,6 +114,7 @@ impl<'a, 'r> Activation<'a, 'r> {
         (self.run.state.settings, self.run.state.transaction.scope) = (settings, scope);
         (self.run.calls.catalog, self.run.calls.is_raised) = (catalog, false);
         self.run.pending.roll_back_to(mark);
+        self.run.calls.last_ids.clear();
         for (place, field) in (block.error_variables..).zip([b'C', b'M']) {
             self.declare(place, Type::TEXT.into())?;
             self.put(place, error.field(field).into())?;

@@ -42,8 +42,8 @@ impl Run<'_> {
         let is_at_risk = !change.table.triggers.is_empty() || !matches!(change.reading, Reading::First);
         let is_watched = is_at_risk && !matches!(change.action, Action::Insert(_));
         self.frame.changing = is_watched.then(|| Changing::new(change.table.oid()));
-        let mut writer = self.writer_for(change)?;
-        let count = self.write_rows(change, &mut writer, sink)?;
+        let writer = self.writer_for(change)?;
+        let count = self.write_rows(change, &writer, sink)?;
         self.frame.changing = None;
         events(change).rev().try_for_each(|event| writer.end(self, event)).map(|()| count)
     }
@@ -51,9 +51,9 @@ impl Run<'_> {
     /// Inserts the row of a `COPY` that is in the parameters. Without one, it ends that statement. Returns how many
     /// rows it has written.
     pub fn copy_row(&mut self, change: &Change, has_row: bool) -> Result<u64> {
-        let mut writer = self.writer_for(change)?;
+        let writer = self.writer_for(change)?;
         if has_row {
-            return self.write_rows(change, &mut writer, &mut |_, _| Ok(true));
+            return self.write_rows(change, &writer, &mut |_, _| Ok(true));
         }
         writer.begin(self, Event::Insert)?;
         writer.end(self, Event::Insert)?;
@@ -71,15 +71,19 @@ impl Run<'_> {
         Ok(writer)
     }
 
-    fn write_rows(&mut self, change: &Change, writer: &mut Writer, sink: Sink<'_>) -> Result<u64> {
+    fn write_rows(&mut self, change: &Change, writer: &Writer, sink: Sink<'_>) -> Result<u64> {
         let (mut cursor, mut reader) = (Cursor::default(), Reader::default());
         let is_read_first = !matches!(change.reading, Reading::AsWritten);
-        let input = is_read_first.then(|| self.read_all(&change.source, &mut cursor)).transpose()?;
+        // The first row is kept apart, because most statements have no other, and then nothing has to be encoded.
+        let mut first = if is_read_first { self.next_row(&change.source, &mut cursor)? } else { None };
+        let rest =
+            if first.is_some() { self.read_all(&change.source, &mut cursor)? } else { Buffer::default() };
         events(change).try_for_each(|event| writer.begin(self, event))?;
         let (mut count, mut written) = (0, Written::default());
-        while let Some(mut values) = match &input {
-            Some(input) => input.next(&mut reader)?,
+        while let Some(mut values) = match first.take() {
+            None if is_read_first => rest.next(&mut reader)?,
             None => self.next_row(&change.source, &mut cursor)?,
+            first => first,
         } {
             if let Reading::OutputsLate { slots, outputs } = &change.reading {
                 self.restore(slots, values);
@@ -121,7 +125,7 @@ impl Run<'_> {
         change: &Change,
         conflict: Option<&OnConflict>,
         values: Vec<Value>,
-        writer: &mut Writer,
+        writer: &Writer,
         written: &mut Written,
     ) -> Result<Option<Vec<Value>>> {
         let mut row = vec![Value::Null; change.table.columns.len()];
@@ -162,7 +166,7 @@ impl Run<'_> {
         &mut self,
         change: &Change,
         values: Vec<Value>,
-        writer: &mut Writer,
+        writer: &Writer,
         written: &mut Written,
     ) -> Result<Option<Vec<Value>>> {
         let id = values.first().map_or(0, Value::int);

@@ -11,7 +11,12 @@ use crate::table::Rules;
 
 impl Run<'_> {
     pub fn eval_all(&mut self, exprs: &[Expr]) -> Result<Vec<Value>> {
-        exprs.iter().map(|expr| self.eval(expr)).collect()
+        // Collecting results would grow the list step by step.
+        let mut values = Vec::with_capacity(exprs.len());
+        for expr in exprs {
+            values.push(self.eval(expr)?);
+        }
+        Ok(values)
     }
 
     pub fn passes(&mut self, tests: &[Expr]) -> Result<bool> {
@@ -63,6 +68,10 @@ impl Run<'_> {
                 .unwrap_or_default(),
             Op::Quantified { operator, is_all } => self.quantified(operator, *is_all, expr)?,
             Op::Subquery(subquery) => self.subquery(subquery, expr)?,
+            Op::Cast { is_explicit } if let [from] = args => {
+                let converted = casts::convert(&self.eval(from)?, from.ty, expr.ty, &self.context())?;
+                self.counted(text::fit(converted, expr.ty, expr.modifier, *is_explicit)?)?
+            }
             _ => self
                 .eval_all(args)
                 .and_then(|values| self.combine_values(expr, values))
@@ -107,10 +116,6 @@ impl Run<'_> {
     fn combine_values(&mut self, expr: &Expr, mut values: Vec<Value>) -> Result<Value> {
         let subscripts = |values: &[Value]| values.iter().map(Value::int).collect::<Vec<_>>();
         Ok(match (&expr.op, &values[..]) {
-            (Op::Cast { is_explicit }, [value]) => {
-                let converted = casts::convert(value, expr.args[0].ty, expr.ty, &self.context())?;
-                text::fit(converted, expr.ty, expr.modifier, *is_explicit)?
-            }
             (Op::Domain(domain), _) => {
                 self.check_domain(*domain, &mut values).map(|()| values.swap_remove(0))?
             }

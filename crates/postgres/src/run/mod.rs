@@ -28,6 +28,7 @@ pub use self::buffer::{Buffer, Reader};
 use self::memory::LargeValues;
 pub use self::memory::{Charge, Meter};
 pub use self::scan::OldRows;
+pub use self::sort::Sorter;
 pub use self::statement::Sink;
 use crate::Host;
 use crate::bind::{Compiled, Tables};

@@ -124,29 +124,20 @@ impl Run<'_> {
             })?;
             return Ok(());
         };
-        let mut entries = Vec::new();
-        self.host.keys(space, &range.start, &range.end, access.is_backward, &mut |entry| {
-            entries.push(entry.to_vec());
-            entries.len() < state.batch_rows
+        let (first_id, mut last_read) = (layout::ids(scan.table.oid()).start, None);
+        self.host.keyed_rows(space, &range, first_id, access.is_backward, &mut |entry, id, row| {
+            state.add(id, row);
+            last_read = (!access.is_single && !has_room(state)).then(|| entry.to_vec());
+            !access.is_single && last_read.is_none()
         })?;
-        let is_cut_short = entries.len() == state.batch_rows;
-        let mut entries = entries.into_iter().peekable();
-        while let Some(entry) = entries.next() {
-            let id = layout::id_in(scan.table.oid(), &entry)?;
-            self.host.rows(space, id..=id, false, &mut |id, row| {
-                state.add(id, row);
-                false
-            })?;
-            let must_resume = if entries.peek().is_some() { !has_room(state) } else { is_cut_short };
-            if must_resume {
-                if access.is_backward {
-                    range.end = entry
-                } else {
-                    range.start = [&entry[..], &[0]].concat()
-                }
-                state.ranges.push(range);
-                break;
+        if let Some(mut entry) = last_read {
+            if access.is_backward {
+                range.end = entry
+            } else {
+                entry.push(0);
+                range.start = entry
             }
+            state.ranges.push(range);
         }
         Ok(())
     }
@@ -210,21 +201,36 @@ impl Run<'_> {
     fn ranges(&mut self, scan: &Scan, access: &Access) -> Result<Ranges> {
         let mut prefixes = vec![layout::prefix(scan.table.indexes[access.index].named.oid)];
         for probe in &access.probes {
-            let mut values = match probe {
-                Probe::Equal(value) => vec![self.eval(value)?],
-                Probe::AnyOf(list) => self.probe_values(list)?,
-                Probe::Null => vec![Value::Null],
+            let value = match probe {
+                Probe::Equal(value) => self.eval(value)?,
+                Probe::Null => Value::Null,
+                Probe::AnyOf(list) => {
+                    let values = self.probe_values(list)?;
+                    let keys: Vec<_> = values
+                        .iter()
+                        .filter(|value| !value.is_null())
+                        .map(|value| key::of([value]))
+                        .collect();
+                    prefixes = prefixes
+                        .iter()
+                        .flat_map(|prefix| keys.iter().map(move |key| [&prefix[..], key].concat()))
+                        .collect();
+                    continue;
+                }
             };
-            values.retain(|value| !value.is_null() || matches!(probe, Probe::Null));
-            prefixes = prefixes
-                .iter()
-                .flat_map(|prefix| values.iter().map(move |value| [&prefix[..], &key::of([value])].concat()))
-                .collect();
+            if value.is_null() && !matches!(probe, Probe::Null) {
+                prefixes.clear();
+            }
+            prefixes.iter_mut().for_each(|prefix| key::write(prefix, &value));
         }
         prefixes.sort();
         prefixes.dedup();
         if !access.is_backward {
             prefixes.reverse();
+        }
+        if access.low.is_none() && access.high.is_none() && access.pattern.is_none() {
+            let whole = |start: Vec<u8>| Range { end: layout::after(start.clone()), start };
+            return Ok(prefixes.into_iter().map(whole).collect());
         }
         let [low, high, like] = [&access.low, &access.high, &access.pattern]
             .map(|bound| bound.as_ref().map(|bound| self.eval(bound)).transpose());
@@ -235,7 +241,7 @@ impl Run<'_> {
         // Every key in the range begins with something from the first of these through the second.
         let common = match &like {
             Some(like) => [&[key::PRESENT], pattern::like_prefix(like.text()).as_bytes()].concat(),
-            None => Vec::from_iter((low.is_some() || high.is_some()).then_some(key::PRESENT)),
+            None => vec![key::PRESENT],
         };
         let [low, high] =
             [low, high].map(|bound| bound.map_or_else(|| common.clone(), |bound| key::of([&bound])));

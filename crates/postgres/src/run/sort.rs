@@ -15,8 +15,10 @@ const RUN_BYTES: usize = 4 << 20;
 type Entry = (Vec<u8>, Vec<u8>);
 
 #[derive(Default)]
-pub(super) struct Sorter {
+pub struct Sorter {
     has_read: bool,
+    /// No row with this key or a later one can be among those that are wanted.
+    cut_off: Option<Vec<u8>>,
     /// The rows that are in no run. Once all have been read, the first is at the end.
     entries: Vec<Entry>,
     charge: Charge,
@@ -54,12 +56,37 @@ impl Sorter {
         Ok(())
     }
 
-    fn take(&mut self) -> Result<Option<Vec<Value>>> {
-        let Some(Reverse((_, number))) = self.heads.pop() else {
-            return self.entries.pop().map(|(_, row)| values_of(&row)).transpose();
-        };
-        let row = self.spilled.next(&mut self.runs[number].0)?;
-        self.advance(number).map(|()| row)
+    /// Only the first `wanted` entries are sure to be kept.
+    pub fn add(&mut self, run: &Run<'_>, entry: Entry, wanted: usize) -> Result<()> {
+        let size = |(key, row): &Entry| 96 + key.capacity() + row.capacity();
+        run.charge(&mut self.charge, size(&entry))?;
+        self.entries.push(entry);
+        if self.charge.bytes() > RUN_BYTES {
+            self.sort(wanted);
+            self.spill(run)?;
+        } else if self.entries.len() / 2 > wanted.max(32) {
+            self.sort(wanted);
+            (self.cut_off, self.charge) =
+                (self.entries.last().map(|(key, _)| key.clone()), Charge::default());
+            run.charge(&mut self.charge, self.entries.iter().map(size).sum())?;
+        }
+        Ok(())
+    }
+
+    /// Ends the adding, after which the entries can be taken.
+    pub fn finish(&mut self, run: &Run<'_>, wanted: usize) -> Result<()> {
+        self.sort(wanted);
+        if !self.runs.is_empty() {
+            return self.spill(run);
+        }
+        self.entries.reverse();
+        Ok(())
+    }
+
+    pub fn take(&mut self) -> Result<Option<Entry>> {
+        let Some(Reverse((key, number))) = self.heads.pop() else { return Ok(self.entries.pop()) };
+        let row = self.spilled.next_entry(&mut self.runs[number].0)?.map(<[u8]>::to_vec);
+        self.advance(number).map(|()| row.map(|row| (key, row)))
     }
 }
 
@@ -77,7 +104,8 @@ impl Run<'_> {
         if !std::mem::replace(&mut sorter.has_read, true) {
             self.read_unsorted(sort, sorter)?;
         }
-        Ok(sorter.take()?.map(|values| self.restore(&sort.kept, values)).is_some())
+        let values = sorter.take()?.map(|(_, row)| values_of(&row)).transpose()?;
+        Ok(values.map(|values| self.restore(&sort.kept, values)).is_some())
     }
 
     fn read_unsorted(&mut self, sort: &Sort, sorter: &mut Sorter) -> Result<()> {
@@ -85,36 +113,18 @@ impl Run<'_> {
         let sum = |sum: usize, limit: &Value| sum.saturating_add(limit.int() as usize);
         let wanted =
             if limits.first().is_none_or(Value::is_null) { usize::MAX } else { limits.iter().fold(0, sum) };
-        let size = |(key, row): &Entry| 96 + key.capacity() + row.capacity();
-        // No row with this key or a later one can be among those that are wanted.
-        let (mut cursor, mut cut_off): (_, Option<Vec<u8>>) = (Cursor::default(), None);
+        let mut cursor = Cursor::default();
         while self.next(&sort.input, &mut cursor)? {
             let mut entry = (self.sort_key(&sort.keys)?, Vec::new());
-            if cut_off.as_ref().is_some_and(|cut_off| entry.0 >= *cut_off) {
+            if sorter.cut_off.as_ref().is_some_and(|cut_off| entry.0 >= *cut_off) {
                 continue;
             }
             for &slot in &sort.kept {
                 row::write(&mut entry.1, &self.frame.slots[slot]);
                 dunlin_pg_values::check_length(entry.1.len() / 2)?;
             }
-            self.charge(&mut sorter.charge, size(&entry))?;
-            sorter.entries.push(entry);
-            if sorter.charge.bytes() > RUN_BYTES {
-                sorter.sort(wanted);
-                sorter.spill(self)?;
-            } else if sorter.entries.len() / 2 > wanted.max(32) {
-                sorter.sort(wanted);
-                (cut_off, sorter.charge) =
-                    (sorter.entries.last().map(|(key, _)| key.clone()), Charge::default());
-                self.charge(&mut sorter.charge, sorter.entries.iter().map(size).sum())?;
-            }
+            sorter.add(self, entry, wanted)?;
         }
-        sorter.sort(wanted);
-        if sorter.runs.is_empty() {
-            sorter.entries.reverse()
-        } else {
-            sorter.spill(self)?
-        }
-        Ok(())
+        sorter.finish(self, wanted)
     }
 }

@@ -76,41 +76,46 @@ impl Weighter<Key, Entry> for BySize {
 static CACHE: LazyLock<Cache<Key, Entry, BySize>> =
     LazyLock::new(|| Cache::with_weighter(1024, CACHE_BYTES, BySize));
 
-/// Bytes that no other list of variables has. No statement and no name has a NUL.
-fn described(Variables { all, conflict }: &Variables<'_>) -> Vec<u8> {
-    let mut bytes = vec![0, *conflict as u8];
+/// Adds bytes with which those of no other list of variables begin. No name has a NUL.
+fn describe(Variables { all, conflict }: &Variables<'_>, bytes: &mut Vec<u8>) {
+    let mut add = |numbers: &[i32], names: &[&str]| {
+        numbers.iter().for_each(|number| bytes.extend_from_slice(&number.to_le_bytes()));
+        for name in names {
+            bytes.extend_from_slice(name.as_bytes());
+            bytes.push(0);
+        }
+    };
+    add(&[*conflict as i32, all.len() as i32], &[]);
     for Variable { label, name, declared, fields } in *all {
         let count = fields.as_ref().map_or(-1, |fields| fields.len() as i32);
-        bytes.extend([declared.ty.0 as i32, declared.modifier, count].into_iter().flat_map(i32::to_le_bytes));
-        bytes.extend([label, name].into_iter().flat_map(|text| text.bytes().chain([0])));
-        for field in fields.iter().flat_map(|fields| fields.iter()) {
-            bytes.extend(field.name.bytes().chain([0]).chain(field.ty.0.to_le_bytes()));
-        }
+        add(&[declared.ty.0 as i32, declared.modifier, count], &[label, name]);
+        fields
+            .iter()
+            .flat_map(|fields| fields.iter())
+            .for_each(|field| add(&[field.ty.0 as i32], &[&field.name]));
     }
-    bytes
 }
 
 impl Key {
     pub fn new(context: &Context<'_>, text: Text<'_>, parameters: &[Type]) -> Self {
-        let mut hash = digest::Context::new(&digest::SHA256);
-        hash.update(context.catalog.fingerprint().as_flattened());
+        // The small parts are gathered first, since each piece that is hashed has a cost of its own.
+        let mut head = Vec::with_capacity(512);
+        head.extend_from_slice(context.catalog.fingerprint().as_flattened());
         // No OID is all ones, and no zone's name has a NUL.
-        for oid in context
-            .listed_schemas()
-            .chain([u32::MAX, parameters.len() as u32])
-            .chain(parameters.iter().map(|ty| ty.0))
-        {
-            hash.update(&oid.to_le_bytes());
-        }
-        let kind = match text {
-            Text::Statement(_) => "\0a",
-            Text::Prepare(_) => "\0b",
-            Text::Shape(_) => "\0c",
-            Text::Inner(..) => "\0d",
-            Text::Element(..) => "\0e",
-        };
-        [context.style().zone.name(), kind, text.sql()].iter().for_each(|text| hash.update(text.as_bytes()));
-        text.variables().inspect(|variables| hash.update(&described(variables)));
+        let oids = context.listed_schemas().chain([u32::MAX, parameters.len() as u32]);
+        oids.chain(parameters.iter().map(|ty| ty.0))
+            .for_each(|oid| head.extend_from_slice(&oid.to_le_bytes()));
+        head.extend_from_slice(context.style().zone.name().as_bytes());
+        head.extend_from_slice(match text {
+            Text::Statement(_) => b"\0a",
+            Text::Prepare(_) => b"\0b",
+            Text::Shape(_) => b"\0c",
+            Text::Inner(..) => b"\0d",
+            Text::Element(..) => b"\0e",
+        });
+        text.variables().inspect(|variables| describe(variables, &mut head));
+        let mut hash = digest::Context::new(&digest::SHA256);
+        [&head, text.sql().as_bytes()].into_iter().for_each(|part| hash.update(part));
         Self::of(hash)
     }
 

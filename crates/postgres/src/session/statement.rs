@@ -181,7 +181,12 @@ impl Session {
             context.used_bytes += value.size();
             Ok(value)
         };
-        packed.iter().zip(types).map(&mut read).collect()
+        let mut values = Vec::with_capacity(types.len());
+        packed
+            .iter()
+            .zip(types)
+            .try_for_each(|pair| read(pair).map(|value| values.push(value)))
+            .map(|()| values)
     }
 
     pub(super) fn run_planned(

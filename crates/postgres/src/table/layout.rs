@@ -12,6 +12,8 @@ use crate::catalog::{Oid, Relation, space_of};
 use crate::{Host, Space};
 
 pub const MAX_OID: Oid = (1 << 23) - 1;
+/// No more than this is set aside for a row before it is known to be within the limit on its size.
+const FIRST_BYTES: usize = 4096;
 const NUMBER_BYTES: usize = 5;
 const NUMBER_BITS: usize = 8 * NUMBER_BYTES;
 
@@ -27,7 +29,10 @@ pub fn position_id(sequence: Oid) -> i64 {
 
 /// What every entry of an index begins with.
 pub fn prefix(index: Oid) -> Vec<u8> {
-    (index & MAX_OID).to_be_bytes()[1..].into()
+    // Most callers go on to add a key.
+    let mut prefix = Vec::with_capacity(48);
+    prefix.extend_from_slice(&(index & MAX_OID).to_be_bytes()[1..]);
+    prefix
 }
 
 /// The first bytes that come after all that begin with these. No prefix is all ones, since its OID is not.
@@ -38,13 +43,21 @@ pub fn after(mut start: Vec<u8>) -> Vec<u8> {
 }
 
 pub fn entry(index: Oid, key: &[u8], id: i64) -> Vec<u8> {
-    [&prefix(index), key, &id.to_be_bytes()[8 - NUMBER_BYTES..]].concat()
+    [&(index & MAX_OID).to_be_bytes()[1..], key, &id.to_be_bytes()[8 - NUMBER_BYTES..]].concat()
+}
+
+pub fn without_id(entry: &[u8]) -> &[u8] {
+    &entry[..entry.len().saturating_sub(NUMBER_BYTES)]
+}
+
+/// The number, within its table, of the row that an index entry stands for.
+pub fn row_number(entry: &[u8]) -> Option<i64> {
+    Some(entry.last_chunk::<NUMBER_BYTES>()?.iter().fold(0, |sum, &byte| sum << 8 | i64::from(byte)))
 }
 
 /// The id of the row that an entry stands for.
 pub fn id_in(table: Oid, entry: &[u8]) -> Result<i64> {
-    let number = entry.last_chunk::<NUMBER_BYTES>().ok_or_else(row::malformed)?;
-    Ok(ids(table).start + number.iter().fold(0, |sum, &byte| sum << 8 | i64::from(byte)))
+    Ok(ids(table).start + row_number(entry).ok_or_else(row::malformed)?)
 }
 
 pub fn read_row(host: &dyn Host, space: Space, id: i64) -> Result<Option<Vec<u8>>> {
@@ -62,7 +75,9 @@ pub fn clear(host: &dyn Host, oid: Oid) -> Result<()> {
 }
 
 pub fn encode(table: &Relation, values: &[Value]) -> Result<Vec<u8>> {
-    let mut bytes = Vec::with_capacity(128);
+    let mut bytes = Vec::with_capacity(
+        16 + values.iter().map(|value| 8 + value.bytes().len()).sum::<usize>().min(FIRST_BYTES),
+    );
     for (column, value) in table.columns.iter().zip(values) {
         row::write(&mut bytes, if column.is_dropped { &Value::Null } else { value });
         dunlin_pg_values::check_length(bytes.len())?;

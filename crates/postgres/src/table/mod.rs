@@ -1,5 +1,6 @@
 //! Writing a table's rows, with their index entries, under its constraints.
 
+mod building;
 mod foreign_keys;
 pub mod layout;
 mod pending;
@@ -24,9 +25,7 @@ use crate::run::Run;
 pub struct Writer {
     table: Arc<Relation>,
     rules: Arc<Rules>,
-    /// The id of the table's last row, and the count of the routines' writes when that was so.
-    last_id: Option<(i64, u64)>,
-    /// That count when the row that is to be changed was read.
+    /// The count of the routines' writes when the row that is to be changed was read.
     read_at: Cell<u64>,
     /// The columns that its updates assign to, if the table has triggers.
     assigned: Vec<usize>,
@@ -37,6 +36,14 @@ pub fn for_each_row(
     run: &mut Run<'_>,
     table: &Relation,
     mut visit: impl FnMut(&mut Run<'_>, i64, Vec<Value>) -> Result<bool>,
+) -> Result<()> {
+    for_each_stored_row(run, table, |run, id, stored| visit(run, id, layout::decode(table, stored)?))
+}
+
+fn for_each_stored_row(
+    run: &mut Run<'_>,
+    table: &Relation,
+    mut visit: impl FnMut(&mut Run<'_>, i64, &[u8]) -> Result<bool>,
 ) -> Result<()> {
     const BATCH_BYTES: usize = 32 << 10;
     let mut ids = layout::ids(table.oid());
@@ -49,7 +56,7 @@ pub fn for_each_row(
         })?;
         for (id, row) in batch {
             run.host.tick()?;
-            if !visit(run, id, layout::decode(table, &row)?)? {
+            if !visit(run, id, &row)? {
                 return Ok(());
             }
             ids.start = id + 1;
@@ -62,7 +69,8 @@ pub fn for_each_row(
 
 /// The ids of the first `limit` rows whose entries in an index begin with `key`.
 fn ids_with(run: &Run<'_>, table: &Relation, index: &Index, key: &[u8], limit: usize) -> Result<Vec<i64>> {
-    let (start, mut ids) = ([&layout::prefix(index.named.oid), key].concat(), Vec::new());
+    let (mut start, mut ids) = (layout::prefix(index.named.oid), Vec::new());
+    start.extend_from_slice(key);
     run.host.keys(space_of(table.oid()), &start, &layout::after(start.clone()), false, &mut |entry| {
         ids.push(layout::id_in(table.oid(), entry));
         ids.len() < limit
@@ -73,7 +81,7 @@ fn ids_with(run: &Run<'_>, table: &Relation, index: &Index, key: &[u8], limit: u
 impl Writer {
     pub fn new(run: &Run<'_>, table: &Arc<Relation>) -> Result<Self> {
         let (table, rules) = (table.clone(), Rules::of(&run.context(), table)?);
-        Ok(Self { table, rules, last_id: None, read_at: Cell::new(0), assigned: Vec::new() })
+        Ok(Self { table, rules, read_at: Cell::new(0), assigned: Vec::new() })
     }
 
     pub fn read(&self, run: &Run<'_>, id: i64) -> Result<Option<Vec<Value>>> {
@@ -122,9 +130,9 @@ impl Writer {
     }
 
     /// The row must have been [completed](Self::complete). Returns its id.
-    pub fn insert(&mut self, run: &mut Run<'_>, row: &mut Vec<Value>) -> Result<i64> {
+    pub fn insert(&self, run: &mut Run<'_>, row: &mut Vec<Value>) -> Result<i64> {
         let ids = layout::ids(self.table.oid());
-        let mut last = self.last_id.filter(|(_, writes)| *writes == run.calls.writes).map(|(id, _)| id);
+        let mut last = run.calls.last_ids.get(&self.table.oid()).copied();
         if last.is_none() {
             run.host.rows(space_of(self.table.oid()), ids.start..=ids.end - 1, true, &mut |id, _| {
                 last = Some(id);
@@ -132,7 +140,7 @@ impl Writer {
             })?;
         }
         let id = last.unwrap_or(ids.start) + 1;
-        self.last_id = Some((id, run.calls.writes));
+        run.calls.last_ids.insert(self.table.oid(), id);
         if !ids.contains(&(id + 1)) {
             bail!(
                 PROGRAM_LIMIT_EXCEEDED,
@@ -186,6 +194,13 @@ impl Writer {
         let (table, host) = (&self.table, run.host);
         run.note_write(table.oid(), id, || old.as_ref().map(|old| layout::encode(table, old)).transpose())?;
         for place in (0..table.indexes.len()).filter(|&place| table.indexes[place].has_entries()) {
+            if old
+                .as_ref()
+                .zip(new.as_ref())
+                .is_some_and(|(old, new)| self.rules.indexes[place].is_unaffected(old, new))
+            {
+                continue;
+            }
             let [before, after] = [&mut old, &mut new]
                 .map(|row| row.as_mut().map_or(Ok(None), |row| self.rules.indexes[place].key(run, row)));
             let (before, after) = (before?, after?);
@@ -200,14 +215,13 @@ impl Writer {
                 )?;
             }
             if let Some((key, row)) = after.zip(new.as_mut()) {
-                self.add_entry(run, place, key, id, row, false)?;
+                self.add_entry(run, place, key, id, row)?;
             }
         }
-        host.put_row(
-            space_of(table.oid()),
-            id,
-            new.as_ref().map(|new| layout::encode(table, new)).transpose()?.as_deref(),
-        )?;
+        match new.as_ref().map(|new| layout::encode(table, new)).transpose()? {
+            Some(stored) if old.is_none() => host.add_row(space_of(table.oid()), id, &stored)?,
+            stored => host.put_row(space_of(table.oid()), id, stored.as_deref())?,
+        }
         let [old, new] = [old, new].map(|row| row.map(|row| &row[..]));
         foreign_keys::after_write(run, table, old, new)?;
         self.after(run, old, new)
@@ -220,7 +234,6 @@ impl Writer {
         (key, has_null): (Vec<u8>, bool),
         id: i64,
         row: &mut Vec<Value>,
-        is_building: bool,
     ) -> Result<()> {
         let (table, index) = (&self.table, &self.table.indexes[place]);
         if index.is_unique
@@ -228,24 +241,11 @@ impl Writer {
             && !ids_with(run, table, index, &key, 1)?.is_empty()
         {
             let values = run.with_row(row, |run| run.eval_all(&self.rules.indexes[place].keys))?;
-            match table
-                .constraint_of(index.named.oid)
-                .filter(|constraint| constraint.is_deferrable && !is_building)
-            {
+            match table.constraint_of(index.named.oid).filter(|constraint| constraint.is_deferrable) {
                 Some(constraint) => Pending::add(run, constraint, Task::CheckUnique, values)?,
-                None => return Err(violation::duplicate(&run.context(), table, place, &values, is_building)),
+                None => return Err(violation::duplicate(&run.context(), table, place, &values, false)),
             }
         }
         run.host.put_key(space_of(table.oid()), &layout::entry(index.named.oid, &key, id), true)
-    }
-
-    /// Gives an empty index an entry for each row.
-    pub fn build_index(&self, run: &mut Run<'_>, place: usize) -> Result<()> {
-        for_each_row(run, &self.table, |run, id, mut row| {
-            self.rules.indexes[place]
-                .key(run, &mut row)?
-                .map_or(Ok(()), |key| self.add_entry(run, place, key, id, &mut row, true))
-                .map(|()| true)
-        })
     }
 }

@@ -6,7 +6,7 @@ use dunlin_pg_values::{Result, Type, Value};
 
 use crate::bind::{Binder, Definition, Subject};
 use crate::catalog::{Column, Constraint, Context, Declared, Filling, Index, Indexed, Relation, UserType};
-use crate::expr::{Expr, Op, Slot};
+use crate::expr::{Expr, Op, Slot, Slots};
 use crate::functions::{self, Body, Comparison, Function};
 use crate::run::Run;
 
@@ -29,6 +29,8 @@ pub struct IndexRules {
     pub keys: Vec<Expr>,
     /// A row has an entry only if it passes all of these.
     pub predicate: Vec<Expr>,
+    /// The places of the columns that those two read, in order.
+    pub columns: Vec<usize>,
 }
 
 impl Rules {
@@ -152,7 +154,9 @@ impl IndexRules {
             .transpose()?;
         let mut predicate = predicate.map(Expr::conjuncts).unwrap_or_default();
         keys.iter_mut().chain(&mut predicate).for_each(Expr::simplify);
-        Ok(Self { keys, predicate })
+        let columns =
+            keys.iter().chain(&predicate).flat_map(Expr::slots).collect::<Slots>().into_iter().collect();
+        Ok(Self { keys, predicate, columns })
     }
 
     /// The same, for a row that is in the slots from `first` on.
@@ -180,6 +184,16 @@ impl IndexRules {
                     && test.args.iter().any(|arg| arg.op == wanted.args[0].op && arg.as_slot().is_some())
         };
         self.predicate.iter().all(|wanted| tests.iter().any(|test| implies(test, wanted)))
+    }
+
+    /// Whether an update is sure to leave the row's entry as it is. Equal floats can still differ in sign.
+    pub fn is_unaffected(&self, old: &[Value], new: &[Value]) -> bool {
+        let is_plain = |value: &Value| {
+            matches!(value, Value::Null | Value::Bool(_) | Value::Int(_) | Value::Text(_) | Value::Bytes(_))
+        };
+        self.columns
+            .iter()
+            .all(|&place| old.get(place).is_some_and(|old| is_plain(old) && Some(old) == new.get(place)))
     }
 
     /// A row's key and whether that has a NULL, if the row has an entry.

@@ -58,7 +58,11 @@ impl<'a> Decoder<'a> {
             self.pending.extend_from_slice(bytes);
             self.take_binary(rows)?;
         } else {
-            bytes.iter().for_each(|&byte| self.step(byte, rows));
+            let mut rest = self.take_plain(bytes);
+            while let Some((&byte, after)) = rest.split_first() {
+                self.step(byte, rows);
+                rest = self.take_plain(after);
+            }
         }
         if self.row_bytes + self.pending.len() > MAX_VALUE_BYTES || self.row.len() > MAX_FIELDS {
             return Err(Failure::new(
@@ -81,6 +85,20 @@ impl<'a> Decoder<'a> {
             true => Ok(()),
             false => Err(malformed("the data ends inside a row or a quoted field")),
         }
+    }
+
+    /// Adds the first bytes to the field for as long as they have no special meaning, and returns the rest.
+    fn take_plain<'b>(&mut self, bytes: &'b [u8]) -> &'b [u8] {
+        if !self.has_begun || self.has_ended || self.state == State::Escaped {
+            return bytes;
+        }
+        let &Copy { delimiter, quote, escape, .. } = self.copy;
+        let is_special = |&byte: &u8| {
+            byte == delimiter || byte == b'\n' || byte == b'\\' || byte == quote || byte == escape
+        };
+        let (plain, rest) = bytes.split_at(bytes.iter().position(is_special).unwrap_or(bytes.len()));
+        self.pending.extend_from_slice(plain);
+        rest
     }
 
     fn step(&mut self, byte: u8, rows: &mut Vec<Row>) {
@@ -126,7 +144,7 @@ impl<'a> Decoder<'a> {
         self.has_begun = true;
         self.row.push(match self.quoted_bytes.take() {
             None if field == self.copy.null.as_bytes() => None,
-            _ if self.copy.style == Style::Csv => Some(field),
+            _ if self.copy.style == Style::Csv || !field.contains(&b'\\') => Some(field),
             _ => Some(unescape(&field, false)),
         });
     }
@@ -137,7 +155,8 @@ impl<'a> Decoder<'a> {
         }
         self.has_ended = self.row.is_empty() && self.quoted_bytes.is_none() && self.pending == b"\\.";
         self.end_field();
-        rows.extend(Some(std::mem::take(&mut self.row)).filter(|_| !self.has_ended));
+        let next = Row::with_capacity(self.row.len());
+        rows.extend(Some(std::mem::replace(&mut self.row, next)).filter(|_| !self.has_ended));
         self.row_bytes = 0;
     }
 

@@ -1,7 +1,7 @@
 //! What a Postgres session is lent for one operation: the store, the clock, and the cell's limits, counters and locks.
 
 use std::cell::RefCell;
-use std::ops::RangeInclusive;
+use std::ops::{Range, RangeInclusive};
 use std::time::Duration;
 
 use dunlin_postgres::{Error, Host, Lock, Result, Space, Step};
@@ -24,6 +24,8 @@ const SLEEP_STEP: Duration = Duration::from_millis(100);
 /// in the node's cache too, and it is unlikely to want them all again.
 const MANY_ROWS: u64 = 500;
 
+const MAX_COPIED_ROW_BYTES: usize = 2048;
+
 /// What lasts from one operation to the next.
 pub(super) struct Resources {
     pub tables: Tables,
@@ -45,11 +47,26 @@ pub(super) struct Lent<'a> {
     /// Why the operation has to be run again.
     pause: RefCell<Option<Stop>>,
     written: RefCell<Option<Written>>,
+    last_row: RefCell<LastRow>,
+}
+
+/// A copy of the row that the last look-up by keys found first, since an `UPDATE` or a `DELETE` reads that again.
+#[derive(Default)]
+struct LastRow {
+    /// `None` once anything has been written.
+    place: Option<(Space, i64)>,
+    bytes: Vec<u8>,
 }
 
 impl<'a> Lent<'a> {
     pub fn new(connection: &'a Connection, resources: &'a mut Resources) -> Self {
-        Self { connection, resources: resources.into(), pause: None.into(), written: None.into() }
+        Self {
+            connection,
+            resources: resources.into(),
+            pause: None.into(),
+            written: None.into(),
+            last_row: RefCell::default(),
+        }
     }
 
     /// Returns why the operation has to be run again, if it has, and a hash of the rows that it wrote, if it did.
@@ -65,6 +82,19 @@ impl<'a> Lent<'a> {
         failure.into()
     }
 
+    /// Returns whether it changed any row.
+    fn run(
+        &self,
+        space: Space,
+        sql: &'static str,
+        args: &[Value<'_>],
+        visit: &mut dyn FnMut(i64, [&[u8]; 2]) -> bool,
+    ) -> Result<bool> {
+        let result =
+            self.resources.borrow_mut().tables.run(&self.connection.database, space, sql, args, visit);
+        result.map_err(|error| self.error(self.connection.stop(error)))
+    }
+
     fn query(
         &self,
         space: Space,
@@ -72,22 +102,35 @@ impl<'a> Lent<'a> {
         args: &[Value<'_>],
         visit: &mut dyn FnMut(i64, &[u8]) -> bool,
     ) -> Result<()> {
-        let result =
-            self.resources.borrow_mut().tables.run(&self.connection.database, space, sql, args, visit);
-        result.map_err(|error| self.error(self.connection.stop(error)))
+        self.run(space, sql, args, &mut |number, [bytes, _]| visit(number, bytes)).map(drop)
     }
 
-    /// Returns whether it changed any row.
     fn change(&self, space: Space, sql: &'static str, args: &[Value<'_>]) -> Result<bool> {
-        self.query(space, sql, args, &mut |_, _| true)
-            .map(|()| self.connection.database.connection().changes() > 0)
+        self.forget_row();
+        self.run(space, sql, args, &mut |_, _| true)
+    }
+
+    fn forget_row(&self) {
+        self.last_row.borrow_mut().place = None;
+    }
+
+    /// Counts a row that is about to be written, and returns the arguments for writing it.
+    fn note_write<'r>(&self, space: Space, id: i64, row: Option<&'r [u8]>) -> Result<[Value<'r>; 2]> {
+        self.make_tables(space)?;
+        let (args, mut hash) =
+            ([Value::Integer(id), row.map_or(Value::Null, Value::Blob)], Written::begin_row());
+        args.into_iter().for_each(|arg| hash.add(arg));
+        self.written.borrow_mut().get_or_insert_default().add(hash);
+        self.resources.borrow_mut().rows_written += 1;
+        Ok(args)
     }
 
     fn command(&self, sql: &'static str) -> Result<()> {
-        self.query(Space::Main, sql, &[], &mut |_, _| true)
+        self.change(Space::Main, sql, &[]).map(drop)
     }
 
     fn on_savepoint(&self, verb: &str, depth: usize) -> Result<()> {
+        self.forget_row();
         let result = self.connection.database.connection().execute_batch(&format!("{verb} s{depth}"));
         result.map_err(|error| self.error(self.connection.stop(error.into())))
     }
@@ -181,6 +224,7 @@ impl Host for Lent<'_> {
     }
 
     fn end(&self, commit: bool) -> Result<()> {
+        self.forget_row();
         self.connection.limit_memory(false);
         let ended =
             if self.is_open() { self.command(if commit { "COMMIT" } else { "ROLLBACK" }) } else { Ok(()) };
@@ -219,6 +263,10 @@ impl Host for Lent<'_> {
         let bounds = [*ids.start(), *ids.end()].map(Value::Integer);
         match () {
             () if !self.has_tables(space) => Ok(()),
+            () if ids.start() == ids.end() && self.last_row.borrow().place == Some((space, *ids.start())) => {
+                visit(*ids.start(), &self.last_row.borrow().bytes);
+                Ok(())
+            }
             () if ids.start() == ids.end() => self.query(space, tables::ROW, &bounds[..1], visit),
             () => self.query(space, tables::ROWS[usize::from(is_backward)], &bounds, visit),
         }
@@ -243,13 +291,42 @@ impl Host for Lent<'_> {
         self.has_tables(space).then(read).unwrap_or(Ok(()))
     }
 
+    fn keyed_rows(
+        &self,
+        space: Space,
+        keys: &Range<Vec<u8>>,
+        first_id: i64,
+        is_backward: bool,
+        visit: &mut dyn FnMut(&[u8], i64, &[u8]) -> bool,
+    ) -> Result<()> {
+        if !self.has_tables(space) {
+            return Ok(());
+        }
+        let args = [Value::Blob(&keys.start), Value::Blob(&keys.end), Value::Integer(first_id)];
+        let (mut is_first, sql) = (true, tables::KEYED_ROWS[usize::from(is_backward)]);
+        let visited = self.run(space, sql, &args, &mut |id, [row, key]| {
+            if std::mem::take(&mut is_first) && row.len() <= MAX_COPIED_ROW_BYTES {
+                let last = &mut *self.last_row.borrow_mut();
+                last.place = Some((space, id));
+                row.clone_into(&mut last.bytes);
+            }
+            visit(key, id, row)
+        });
+        visited.map(drop)
+    }
+
+    fn add_row(&self, space: Space, id: i64, row: &[u8]) -> Result<()> {
+        match self.change(space, tables::INSERT_ROW, &self.note_write(space, id, Some(row))?)? {
+            true => Ok(()),
+            false => {
+                Err(Failure::new(sqlstate::INTERNAL_ERROR, "a new row has been given an id that is in use")
+                    .into())
+            }
+        }
+    }
+
     fn put_row(&self, space: Space, id: i64, row: Option<&[u8]>) -> Result<()> {
-        self.make_tables(space)?;
-        let (args, mut hash) =
-            ([Value::Integer(id), row.map_or(Value::Null, Value::Blob)], Written::begin_row());
-        args.into_iter().for_each(|arg| hash.add(arg));
-        self.written.borrow_mut().get_or_insert_default().add(hash);
-        self.resources.borrow_mut().rows_written += 1;
+        let args = self.note_write(space, id, row)?;
         match row {
             // An update can overwrite a row where it is, which changes fewer bytes of its page.
             Some(_) if self.change(space, tables::UPDATE_ROW, &args)? => Ok(()),

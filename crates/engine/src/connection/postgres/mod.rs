@@ -53,6 +53,8 @@ impl Connection {
         unhooked.map_err(|error| self.failure(error.into()))?;
         let resized = self.database.connection().pragma_update(None, "cache_size", CACHE_PAGES);
         resized.map_err(|error| self.failure(error.into()))?;
+        let registered = tables::register_function(&self.database.connection());
+        registered.map_err(|error| self.failure(error.into()))?;
         let memory = self.file.lock().memory().nothing();
         let mut resources = Resources::new(memory, self.pages().lock_holder());
         resources.locks.set_session(self.session_id);

@@ -8,6 +8,7 @@ use std::collections::hash_map::Entry;
 
 use dunlin_postgres::Space;
 use dunlin_proto::values::Value;
+use rusqlite::functions::FunctionFlags;
 
 use crate::ffi::{Database, SqliteError, Statement};
 
@@ -28,6 +29,10 @@ pub(super) const KEYS: [&str; 2] = [
     "SELECT 0, key FROM @.keys WHERE key >= ? AND key < ? ORDER BY key",
     "SELECT 0, key FROM @.keys WHERE key >= ? AND key < ? ORDER BY key DESC",
 ];
+pub(super) const KEYED_ROWS: [&str; 2] = [
+    "SELECT id, data, key FROM @.keys CROSS JOIN @.rows ON id = ?3 + row_number_in(key) WHERE key >= ?1 AND key < ?2 ORDER BY key",
+    "SELECT id, data, key FROM @.keys CROSS JOIN @.rows ON id = ?3 + row_number_in(key) WHERE key >= ?1 AND key < ?2 ORDER BY key DESC",
+];
 pub(super) const UPDATE_ROW: &str = "UPDATE OR IGNORE @.rows SET data = ?2 WHERE id = ?1";
 pub(super) const INSERT_ROW: &str = "INSERT OR IGNORE INTO @.rows VALUES (?, ?)";
 pub(super) const DELETE_ROW: &str = "DELETE FROM @.rows WHERE id = ?";
@@ -37,6 +42,15 @@ pub(super) const DELETE_SOME_ROWS: &str =
     "DELETE FROM @.rows WHERE id IN (SELECT id FROM @.rows WHERE id BETWEEN ? AND ? LIMIT 500)";
 pub(super) const DELETE_SOME_KEYS: &str =
     "DELETE FROM @.keys WHERE key IN (SELECT key FROM @.keys WHERE key >= ? AND key < ? LIMIT 500)";
+
+/// Gives a connection the function that [`KEYED_ROWS`] calls.
+pub(super) fn register_function(sqlite: &rusqlite::Connection) -> rusqlite::Result<()> {
+    let flags =
+        FunctionFlags::SQLITE_UTF8 | FunctionFlags::SQLITE_DETERMINISTIC | FunctionFlags::SQLITE_DIRECTONLY;
+    sqlite.create_scalar_function("row_number_in", 1, flags, |context| {
+        Ok(context.get_raw(0).as_blob().ok().and_then(dunlin_postgres::row_number))
+    })
+}
 
 #[derive(Default)]
 pub(super) struct Tables {
@@ -55,15 +69,15 @@ impl Tables {
         self.statements.clear();
     }
 
-    /// Runs a statement, and gives `visit` the integer and the bytes of each row for as long as it wants more.
+    /// Runs a statement, and gives `visit` each row for as long as it wants more. Returns whether it changed any.
     pub fn run(
         &mut self,
         database: &Database,
         space: Space,
         sql: &'static str,
         args: &[Value<'_>],
-        visit: &mut dyn FnMut(i64, &[u8]) -> bool,
-    ) -> Result<(), SqliteError> {
+        visit: &mut dyn FnMut(i64, [&[u8]; 2]) -> bool,
+    ) -> Result<bool, SqliteError> {
         let statement = match self.statements.entry((sql.as_ptr().addr(), space as usize)) {
             Entry::Occupied(known) => known.into_mut(),
             Entry::Vacant(place) => match Statement::prepare(
@@ -71,22 +85,9 @@ impl Tables {
                 &sql.replace('@', if space == Space::Main { "main" } else { "temp" }),
             )? {
                 (Some(statement), _) => place.insert(statement),
-                (None, _) => return Ok(()),
+                (None, _) => return Ok(false),
             },
         };
-        let mut step = || {
-            args.iter().enumerate().try_for_each(|(place, &arg)| statement.bind(place, arg))?;
-            let (mut number, mut wants_more) = (0, true);
-            while wants_more
-                && statement.step(|value| match value {
-                    Value::Integer(integer) => number = integer,
-                    Value::Blob(bytes) => wants_more = visit(number, bytes),
-                    _ => wants_more = visit(number, &[]),
-                })?
-            {}
-            Ok(())
-        };
-        let stepped = step();
-        stepped.and(statement.reset())
+        statement.scan(args, visit)
     }
 }
