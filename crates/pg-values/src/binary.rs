@@ -3,16 +3,17 @@
 use crate::array::{Array, Dimension};
 use crate::inet::Inet;
 use crate::numeric::Numeric;
+use crate::search::{Query, Vector};
 use crate::temporal::{self, Interval};
 use crate::{Environment, Error, Result, Type, Value, error, json, text};
 
 const JSONB_VERSION: u8 = 1;
 
-fn malformed() -> Error {
+pub(crate) fn malformed() -> Error {
     error!(INVALID_BINARY_REPRESENTATION, "incorrect binary data format")
 }
 
-fn take<const N: usize>(bytes: &mut &[u8]) -> Result<[u8; N]> {
+pub(crate) fn take<const N: usize>(bytes: &mut &[u8]) -> Result<[u8; N]> {
     bytes.split_off(..N).and_then(|taken| taken.try_into().ok()).ok_or_else(malformed)
 }
 
@@ -36,6 +37,10 @@ pub fn read(mut bytes: &[u8], ty: Type, environment: &dyn Environment) -> Result
             let [_family, prefix, _is_cidr, _length] = take(&mut bytes)?;
             Inet::from_octets(bytes, prefix).ok_or_else(malformed)?.into()
         }
+        Type::TSVECTOR => {
+            environment.check_room(json::EXPANSION * bytes.len()).and_then(|()| Vector::read_binary(bytes))?
+        }
+        Type::TSQUERY => Query::read_binary(bytes)?.into(),
         Type::DATE => match i32::from_be_bytes(whole(bytes)?) {
             i32::MAX => temporal::INFINITY.into(),
             i32::MIN => temporal::MINUS_INFINITY.into(),
@@ -102,6 +107,7 @@ pub fn write(out: &mut Vec<u8>, value: &Value, ty: Type, environment: &dyn Envir
             out.extend([if inet.address.is_ipv4() { 2 } else { 3 }, inet.prefix, 0, inet.width() / 8]);
             out.extend(inet.octets());
         }
+        Value::Bytes(_) if ty == Type::TSVECTOR => Vector::of(value).write_binary(out),
         Value::Bytes(bytes) => out.extend_from_slice(bytes),
         Value::Jsonb(text) => out.extend([JSONB_VERSION].iter().chain(text.as_bytes())),
         Value::Text(text) if ty == Type::CHAR => out.push(text.bytes().next().unwrap_or(0)),

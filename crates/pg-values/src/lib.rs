@@ -14,6 +14,7 @@ pub mod key;
 pub mod numeric;
 pub mod pattern;
 pub mod row;
+pub mod search;
 pub mod temporal;
 #[cfg(test)]
 mod tests;

@@ -61,6 +61,7 @@ fn keys_sort_as_postgresql_sorts_and_equal_values_share_one() {
         (Type::INTERVAL, "-1 day<0<1 day=24:00<30 days=1 mon"),
         (Type::JSONB, r#"[]<null<"a"<1=1.0<false<[2]<[1,1]<{}<{"b":1,"a":2}={"a":2,"b":1}"#),
         (Type::INET, "10.0.0.0/8<10.0.0.1/8<10.0.0.0/24<10.0.0.1<::1"),
+        (Type::TSVECTOR, "<a=a a<b<ab<a:2<a:1A<a:1=a:1,1<a b"),
         (Type(1007), "{}<{1}<{1,2}<{1,NULL}<{2}<{NULL}"),
     ] {
         let keys = |rank: &str| rank.split('=').map(|text| key::of([&value(text, ty)])).collect::<Vec<_>>();
@@ -91,10 +92,32 @@ fn the_stored_formats_have_not_changed() {
     let key = "020101017dfed401bff800000000000001037efdcecdcaff01c3a90001800000000000000000000283baec0003\
         0106810161000581010305810131000101610002000181028101";
     assert_eq!(hex::encode(key::of(&values)), key);
+    let vector = "0000001100000002006100fffdfff8fff7016200ffff";
+    assert_eq!(hex::encode(value("a:1A,2 b", Type::TSVECTOR).bytes()), vector);
+    let query = "0000000402040002020101000062000108016100";
+    assert_eq!(hex::encode(value("a:*A <2> !b", Type::TSQUERY).bytes()), query);
 }
 
 proptest! {
     #![proptest_config(ProptestConfig::with_cases(3000))]
+
+    #[test]
+    fn any_text_can_be_searched_and_has_its_own_words(
+        text in r#"([-+.:/@_~&;#<>!|()*'"\\ é\u{301}]|[a-c1e]{1,3}|<->|<script>| or |the){0,14}"#,
+    ) {
+        use search::{Configuration::English, Operator, Query, Vector};
+        let tick = &|| Ok(());
+        let document = Vector::of_document(&text, English, tick).unwrap();
+        let vector = Vector::of(&document);
+        let phrase = Query::of_words(&text, Operator::Phrase(1), English, tick).unwrap();
+        prop_assert_eq!(search::matches(&vector, &phrase, tick), Ok(!vector.lexemes().is_empty()));
+        let web = Query::of_web_search(&text, English, tick).unwrap();
+        for query in Query::parse(&text, Some(English), tick).into_iter().chain([web]) {
+            prop_assert!(search::matches(&vector, &query, tick).is_ok());
+            prop_assert!(search::rank(&vector, &query, search::DEFAULT_WEIGHTS, 63, tick).unwrap() >= 0.0);
+            prop_assert_eq!(Query::parse(&query.to_string(), None, tick).unwrap().to_string(), query.to_string());
+        }
+    }
 
     #[test]
     fn any_input_is_refused_or_comes_back_the_same_from_every_format(

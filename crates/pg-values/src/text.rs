@@ -8,6 +8,7 @@ use crate::array::Array;
 use crate::inet::Inet;
 use crate::json::{self, Json};
 use crate::numeric::Numeric;
+use crate::search::{Query, Vector};
 use crate::temporal::{self, Interval};
 use crate::{
     Environment, Error, NO_MODIFIER, Record, Result, Type, Value, bail, check_length, error, float,
@@ -135,6 +136,10 @@ pub fn read(given: &str, ty: Type, environment: &dyn Environment) -> Result<Valu
             .check_room(json::EXPANSION * given.len())
             .and_then(|()| Json::parse(given))?
             .into_value()?,
+        Type::TSVECTOR => {
+            environment.check_room(json::EXPANSION * given.len()).and_then(|()| Vector::parse(given))?
+        }
+        Type::TSQUERY => Query::parse(given, None, &|| Ok(()))?.into(),
         Type::VOID => "".into(),
         Type::INT2VECTOR | Type::OIDVECTOR => {
             let item = |item| read(item, ty.element().unwrap_or(Type::OID), environment);
@@ -171,6 +176,8 @@ pub fn write<'a>(value: &'a Value, ty: Type, environment: &dyn Environment) -> R
         Value::Bytes(bytes) => match ty {
             Type::UUID => convert::uuid_text(bytes[..].try_into().unwrap_or_default()),
             Type::INET => Inet::of(value).to_string(),
+            Type::TSVECTOR => Vector::of(value).to_string(),
+            Type::TSQUERY => Query::of(value).to_string(),
             _ => format!("\\x{}", hex::encode(bytes)),
         },
         Value::Interval(interval) if style.has_iso_intervals => interval.to_iso(),

@@ -99,6 +99,9 @@ builtin_types! {
     ANYNONARRAY 2776 0 "anynonarray" "anynonarray" (4) Pseudo;
     UUID 2950 2951 "uuid" "uuid" (16) Other;
     ANYENUM 3500 0 "anyenum" "anyenum" (4) Pseudo;
+    TSVECTOR 3614 3643 "tsvector" "tsvector" (-1) Other;
+    TSQUERY 3615 3645 "tsquery" "tsquery" (-1) Other;
+    REGCONFIG 3734 3735 "regconfig" "regconfig" (4) Number;
     JSONB 3802 3807 "jsonb" "jsonb" (-1) Other;
     REGNAMESPACE 4089 4090 "regnamespace" "regnamespace" (4) Number;
     ANYCOMPATIBLE 5077 0 "anycompatible" "anycompatible" (4) Pseudo;
@@ -107,6 +110,7 @@ builtin_types! {
 }
 
 impl Type {
+    pub const INT2_ARRAY: Self = Self(1005);
     pub const TEXT_ARRAY: Self = Self(1009);
     /// Every object that a user makes has this OID or a higher one.
     pub const FIRST_USER_OID: u32 = 16384;
@@ -160,7 +164,12 @@ impl Type {
     pub fn is_reference(self) -> bool {
         matches!(
             self,
-            Self::REGCLASS | Self::REGTYPE | Self::REGPROC | Self::REGPROCEDURE | Self::REGNAMESPACE
+            Self::REGCLASS
+                | Self::REGTYPE
+                | Self::REGPROC
+                | Self::REGPROCEDURE
+                | Self::REGNAMESPACE
+                | Self::REGCONFIG
         )
     }
 

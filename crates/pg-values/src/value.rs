@@ -28,7 +28,7 @@ pub enum Value {
     Caseless(Arc<str>),
     /// The text of a `jsonb`, as PostgreSQL writes it.
     Jsonb(Arc<str>),
-    /// A `bytea`, a `uuid` or an `inet`.
+    /// A `bytea`, a `uuid`, an `inet`, a `tsvector` or a `tsquery`.
     Bytes(Arc<[u8]>),
     Interval(Interval),
     Array(Arc<Array>),

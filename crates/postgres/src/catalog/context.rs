@@ -3,6 +3,7 @@
 use std::cell::{Cell, RefCell};
 use std::sync::Arc;
 
+use dunlin_pg_values::search::Configuration;
 use dunlin_pg_values::{Environment, NO_MODIFIER, Result, Style, Type, Zone, error};
 
 use super::{Catalog, Name, Oid, Source, quote, split_name};
@@ -106,6 +107,7 @@ impl Environment for Context<'_> {
             Type::REGCLASS => self.relation_name(oid),
             Type::REGTYPE => Some(self.format_type(Type(oid), None)).filter(|name| name != "???"),
             Type::REGNAMESPACE => self.schema_name(oid).map(quote),
+            Type::REGCONFIG => Configuration::with_oid(number).ok().map(|known| known.name().into()),
             _ if let Ok(routine) = self.catalog.routine(oid) => Some(if ty == Type::REGPROC {
                 self.routine_name(routine)
             } else {
@@ -133,6 +135,7 @@ impl Environment for Context<'_> {
             _ if parts.as_ref().is_none_or(Vec::is_empty) => {
                 return Err(error!(INVALID_NAME, "invalid name syntax"));
             }
+            Type::REGCONFIG => Configuration::named(parts.as_deref().unwrap_or_default())? as Oid,
             Type::REGCLASS => self.relation(&name()?)?.oid(),
             Type::REGNAMESPACE => self.schema(&name()?.name)?,
             _ => match (&self.routines(&name()?)[..], functions::oid_of(&name()?.name)) {

@@ -19,8 +19,8 @@ const BUILTIN_SCHEMAS: [(Oid, &str); 4] = [
 ];
 /// PostgreSQL has these types, and Dunlin does not.
 const MISSING_TYPES: &str = "bit box cid cidr circle datemultirange daterange int4multirange int4range int8multirange int8range jsonpath \
-    line lseg macaddr macaddr8 money nummultirange numrange path pg_lsn point polygon refcursor event_trigger regconfig regoper regoperator regrole \
-    tid timetz tsmultirange tsquery tsrange tstzmultirange tstzrange tsvector txid_snapshot varbit xid xid8 xml";
+    line lseg macaddr macaddr8 money nummultirange numrange path pg_lsn point polygon refcursor event_trigger regdictionary regoper regoperator regrole \
+    tid timetz tsmultirange tsrange tstzmultirange tstzrange txid_snapshot varbit xid xid8 xml";
 /// PostgreSQL's system relations that Dunlin lacks have names that begin with one of these.
 const MISSING_RELATIONS: &str = "pg_authid pg_available_extension pg_config pg_file_settings pg_hba_file_rules \
     pg_largeobject pg_locks pg_replication_ pg_shadow pg_stat_ pg_statio_ pg_statistic pg_stats pg_subscription pg_timezone_ \

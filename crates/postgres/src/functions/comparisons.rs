@@ -16,7 +16,7 @@ const OPERATORS: [(&str, Comparison); 6] = [
 
 /// Each type in a group is compared with each other, because their values are of one variant.
 const GROUPS: &str = "int4 int8 int2,float8 float4,text,name,bpchar,citext,char,oid,bool,bytea,uuid,inet,date,time,\
-    timestamp,timestamptz,interval,numeric,jsonb,anyarray,anyenum,record";
+    timestamp,timestamptz,interval,numeric,jsonb,tsvector,tsquery,anyarray,anyenum,record";
 
 pub(super) fn register(registry: &mut Registry) {
     for (name, comparison) in OPERATORS {

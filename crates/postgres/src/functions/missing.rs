@@ -1,10 +1,10 @@
 //! The functions and operators that PostgreSQL has and Dunlin does not. They are refused by name, and not called unknown.
 
-const NAMES: &str = "&< &> -|- <-> @? @@ acosd acosh area asind asinh atan2d atand atanh bit_count box broadcast center circle \
+const NAMES: &str = "&< &> -|- @? acosd acosh area asind asinh atan2d atand atanh bit_count box broadcast center circle \
     convert cosd cotd crypt current_query current_time gen_salt \
     has_parameter_privilege hostmask is_normalized isempty line \
-    lower_inc lower_inf lseg netmask network normalize oidvectortypes parse_ident path point polygon \
-    row_security_active set_bit setseed setweight sha224 similarity sind strip tand timeofday to_ascii unaccent \
+    lower_inc lower_inf lseg netmask network normalize oidvectortypes parse_ident path point polygon querytree \
+    row_security_active set_bit setseed sha224 similarity sind tand timeofday to_ascii unaccent \
     unistr upper_inc upper_inf uuid_nil";
 const PREFIXES: &str =
     "pg_ lo_ ts_ txid_ regr_ inet_ jsonb_path_ uuid_ns_ uuid_generate_ xml xpath range_ brin_ gin_";

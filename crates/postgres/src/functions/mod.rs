@@ -14,6 +14,7 @@ mod keywords;
 mod missing;
 mod numbers;
 mod patterns;
+mod search;
 pub mod sequences;
 mod session;
 pub mod signatures;
@@ -349,6 +350,7 @@ static REGISTRY: LazyLock<Registry> = LazyLock::new(|| {
         hashes::register,
         statistics::register,
         digests::register,
+        search::register,
     ];
     subjects.iter().for_each(|register| register(&mut registry));
     registry

@@ -2,7 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use dunlin_pg_values::{Result, Style, Zone, bail, error, text, unsupported};
+use dunlin_pg_values::search::Configuration;
+use dunlin_pg_values::{Result, Style, Zone, bail, error, sqlstate, text, unsupported};
 use serde::{Deserialize, Serialize};
 
 use super::state::Isolation;
@@ -47,6 +48,7 @@ pub static PARAMETERS: &[Parameter] = parameters! {
     "DateStyle" = "ISO, MDY", Spelled(&["iso", "iso, mdy", "iso,mdy", "mdy", "default"]);
     "default_table_access_method" = "heap", Only(&["heap"]);
     "default_tablespace" = "", Only(&["", "pg_default"]);
+    "default_text_search_config" = "pg_catalog.english", Special;
     "default_transaction_deferrable" = "off", Switch;
     "default_transaction_isolation" = "read committed", Special;
     "default_transaction_read_only" = "off", Switch;
@@ -145,6 +147,12 @@ pub fn checked(name: &str, value: &str, user: &str) -> Result<String> {
         Values::Special => match name {
             "TimeZone" => Zone::parse(value).map(|zone| zone.name().into()),
             "search_path" => split_name(value, ',').map(|_| value.into()),
+            "default_text_search_config" => {
+                match Configuration::named(&split_name(value, '.').unwrap_or_default()) {
+                    Err(refusal) if refusal.is(sqlstate::FEATURE_NOT_SUPPORTED) => return Err(refusal),
+                    found => found.ok().map(|known| format!("pg_catalog.{}", known.name())),
+                }
+            }
             "extra_float_digits" => value
                 .parse::<i8>()
                 .ok()

@@ -47,7 +47,6 @@ const TABLES: &[(Oid, &str, &str)] = &[
         dictinitoption text"),
     (3601, "pg_ts_parser", "oid oid, prsname name, prsnamespace oid, prsstart regproc, prstoken regproc, \
         prsend regproc, prsheadline regproc, prslextype regproc"),
-    (3602, "pg_ts_config", "oid oid, cfgname name, cfgnamespace oid, cfgowner oid, cfgparser oid"),
     (3764, "pg_ts_template", "oid oid, tmplname name, tmplnamespace oid, tmplinit regproc, tmpllexize regproc"),
     (12_057, "pg_seclabels", "objoid oid, classoid oid, objsubid int4, objtype text, objnamespace oid, \
         objname text, provider text, label text"),

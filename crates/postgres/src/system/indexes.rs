@@ -84,6 +84,9 @@ static CLASSES: LazyLock<Vec<OperatorClass>> = LazyLock::new(|| {
     add("gist", "inet", Type::INET, false);
     add("spgist", "inet", Type::INET, true);
     add("spgist", "text", Type::TEXT, true);
+    add("gin", "tsvector", Type::TSVECTOR, true);
+    add("gist", "tsvector", Type::TSVECTOR, true);
+    add("gist", "tsquery", Type::TSQUERY, true);
     all
 });
 

@@ -1,7 +1,8 @@
-//! The tables that describe types and collations.
+//! The tables that describe types, collations and text search configurations.
 
 use std::sync::LazyLock;
 
+use dunlin_pg_values::search::Configuration;
 use dunlin_pg_values::{BUILTIN_TYPES, Category, NO_MODIFIER, Result, Type, Value, text};
 
 use super::Contents::{Fixed, Shared};
@@ -45,7 +46,20 @@ pub(super) fn tables() -> Vec<SystemTable> {
             "oid oid, enumtypid oid, enumsortorder float4, enumlabel name",
         ),
         SystemTable::new(3456, "pg_collation", Fixed(collations), collation),
+        SystemTable::new(
+            3602,
+            "pg_ts_config",
+            Fixed(configurations),
+            "oid oid, cfgname name, cfgnamespace oid=11, cfgowner oid=10, cfgparser oid=3722",
+        ),
     ]
+}
+
+fn configurations(_: &Context<'_>, rows: &mut Rows) -> Result<()> {
+    for configuration in Configuration::ALL {
+        add!(rows; configuration as Oid, configuration.name());
+    }
+    Ok(())
 }
 
 /// How PostgreSQL would store a type's values.
@@ -67,7 +81,7 @@ impl Storage {
         };
         let strategy = match ty {
             Type::NUMERIC | Type::INET => "m",
-            Type::INT2VECTOR | Type::OIDVECTOR => "p",
+            Type::INT2VECTOR | Type::OIDVECTOR | Type::TSQUERY => "p",
             _ if ty.size() == -1 => "x",
             _ => "p",
         };
