@@ -16,7 +16,8 @@ SHARED_TESTS := $(NEXTEST) --profile kubernetes --filterset 'not test(/^exclusiv
 EXCLUSIVE_TESTS := $(NEXTEST) --profile kubernetes --filterset 'test(/^exclusive::/)'
 
 .PHONY: dev demo test check lint test-local test-quick test-simulation test-kubernetes first-cluster second-cluster \
-  test-platforms test-upgrade test-suites tools compile build-packages test-binaries sim soak bench bench-operator release generate build
+  test-platforms test-upgrade test-suites test-sqlalchemy test-wagtail test-gitea \
+  tools compile build-packages test-binaries sim soak bench bench-operator release generate build
 
 dev: build
 	@exec $(DUNLIN) dev --cell example $(if $(findstring --dialect,$(ARGS)),,--dialect postgres) $(ARGS)
@@ -83,10 +84,17 @@ test-platforms: test-binaries
 test-upgrade: test-binaries
 	e2e/with-release.sh $(ON_CLUSTER) $(NEXTEST) --profile upgrade $(ARGS)
 
+test-suites: test-sqlalchemy test-wagtail test-gitea
+
 # SQLAlchemy's own tests of a dialect, on PostgreSQL 15 and on a Postgres cell. ARGS go to pytest.
-test-suites: build
+test-sqlalchemy: build
 	@scripts/setup.sh test bench
 	$(WITH_TOOLS) python e2e/suites/sqlalchemy_suite.py $(DUNLIN) $(ARGS)
+
+# A real application, on a Postgres cell that keeps moving.
+test-wagtail test-gitea: test-%: build
+	@scripts/setup.sh test
+	scripts/with-application.sh $* python e2e/suites/$*_suite.py $(DUNLIN)
 
 tools:
 	@scripts/setup.sh test bench browser

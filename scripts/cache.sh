@@ -16,3 +16,15 @@ fill_once() {
     touch "$folder/complete"
   ) 9>"$folder.lock"
 }
+
+# Prints the cache folder for a name and the files that decide its contents.
+folder_for() {
+  echo "$DUNLIN_CACHE/$1-$(cat "${@:2}" | sha256sum | cut -c1-12)"
+}
+
+require() {
+  if ! command -v "$1" >/dev/null; then
+    echo "The tests need $1: $2" >&2
+    exit 1
+  fi
+}

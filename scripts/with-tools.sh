@@ -7,13 +7,6 @@ root=$(cd "$(dirname "$0")/.." && pwd)
 # shellcheck source=scripts/cache.sh
 source "$root/scripts/cache.sh"
 
-require() {
-  if ! command -v "$1" >/dev/null; then
-    echo "The tests need $1: $2" >&2
-    exit 1
-  fi
-}
-
 install_conda_packages() {
   require micromamba https://mamba.readthedocs.io
   echo "Installing Kubernetes, Helm, SeaweedFS and the tests' other programs from conda-forge" >&2
@@ -51,11 +44,6 @@ build_clients() {
   mvn --quiet --batch-mode --file "$1/pom.xml" -DoutputDirectory="$1" \
     org.apache.maven.plugins:maven-dependency-plugin:3.8.1:copy-dependencies
   javac -Xlint:all -Werror -encoding UTF-8 -cp "$1/*" -d "$1" "$root"/e2e/{clients/jdbc,postgres}/*.java
-}
-
-# Prints the cache folder for a name and the files that decide its contents.
-folder_for() {
-  echo "$DUNLIN_CACHE/$1-$(cat "${@:2}" | sha256sum | cut -c1-12)"
 }
 
 conda=$(folder_for conda "$root/e2e/conda-packages.txt")

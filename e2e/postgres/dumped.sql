@@ -67,3 +67,8 @@ INSERT INTO login VALUES (1, 'a@X');
 CREATE VIEW known AS SELECT id FROM customer WHERE email IN (SELECT address FROM login) AND email IS DISTINCT FROM 'z';
 CREATE VIEW joined AS SELECT * FROM login JOIN "Odd Schema"."order" USING (id);
 ALTER TABLE login ADD price int;
+CREATE TABLE article (body text, wanted tsquery DEFAULT 'bird:* & !gull',
+  words tsvector GENERATED ALWAYS AS (setweight(to_tsvector('english', body), 'B')) STORED);
+CREATE INDEX ON article USING gin (words);
+INSERT INTO article VALUES ('The birds are feeding');
+CREATE VIEW found AS SELECT body, ts_rank(words, wanted) FROM article WHERE words @@ wanted;

@@ -5,63 +5,31 @@ Usage: sqlalchemy_suite.py DUNLIN_BINARY [PYTEST_ARGUMENT...]
 Both servers are started here and thrown away. This fails unless 97% of what passes on PostgreSQL passes on Dunlin.
 """
 
-import json
 import os
 import re
 import shutil
-import signal
-import socket
 import subprocess
 import sys
 import tempfile
-import time
 from collections import defaultdict
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from xml.etree import ElementTree
 
 import psycopg
+from cell import dev
+from processes import free_port, running, unprivileged, when_ready
 
 LEAST_PERCENT = 97
-NOBODY = 65534
-START_TIMEOUT_SECONDS = 60
 SUITE_TIMEOUT_SECONDS = 3600
 SETTINGS = "[sqla_testing]\nrequirement_cls = conftest:Requirements\nprofile_file = profiles.txt\n"
 
 
 @contextmanager
-def running(command, log, **options):
-    with log.open("w") as output:
-        process = subprocess.Popen(
-            command, **{"stdout": output, "stderr": output, **options}
-        )
-    try:
-        yield process
-    finally:
-        process.send_signal(signal.SIGINT)
-        try:
-            process.wait(START_TIMEOUT_SECONDS)
-        finally:
-            process.kill()
-
-
-def connect_when_ready(uri, log):
-    deadline = time.monotonic() + START_TIMEOUT_SECONDS
-    while time.monotonic() < deadline:
-        try:
-            return psycopg.connect(uri, autocommit=True)
-        except psycopg.OperationalError:
-            time.sleep(0.1)
-    sys.exit(f"PostgreSQL did not start:\n{log.read_text()}")
-
-
-@contextmanager
 def postgres(folder):
-    # PostgreSQL refuses to run as root, and Debian keeps its programs off the PATH.
-    options = {"cwd": folder}
-    if os.getuid() == 0:
-        os.chown(folder, NOBODY, NOBODY)
-        options |= {"user": NOBODY, "group": NOBODY}
+    options = unprivileged(folder)
+    # Debian keeps PostgreSQL's programs off the PATH.
     path = f"/usr/lib/postgresql/15/bin:{os.environ['PATH']}"
     initdb, server = (
         shutil.which(name, path=path) or name for name in ("initdb", "postgres")
@@ -73,8 +41,7 @@ def postgres(folder):
         check=True,
         **options,
     )
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
+    port = free_port()
     arguments = [
         f"--port={port}",
         "--listen_addresses=127.0.0.1",
@@ -82,31 +49,13 @@ def postgres(folder):
     ]
     arguments += ["--fsync=off", "--jit=off", "--TimeZone=UTC"]
     uri, log = f"postgresql://acme@127.0.0.1:{port}", folder / "server.log"
-    with running([server, "-D", "data", *arguments], log, **options):
-        with connect_when_ready(f"{uri}/postgres", log) as connection:
+    with running([server, "-D", "data", *arguments], log, **options) as process:
+        connect = partial(psycopg.connect, f"{uri}/postgres", autocommit=True)
+        with when_ready(process, connect, psycopg.OperationalError) as connection:
             if connection.info.server_version // 10000 != 15:
                 sys.exit("PostgreSQL 15 is needed")
             connection.execute("CREATE DATABASE acme")
         yield f"{uri}/acme"
-
-
-@contextmanager
-def dunlin(folder, binary):
-    command = [
-        binary,
-        "dev",
-        "--dialect=postgres",
-        "--cell=acme",
-        "--output=json",
-        f"--dir={folder / 'data'}",
-    ]
-    command += ["--pg-port=0", "--http-port=0", "--admin-port=0"]
-    log = folder / "server.log"
-    with running(command, log, stdout=subprocess.PIPE) as process:
-        line = process.stdout.readline()
-        if not line:
-            sys.exit(f"Dunlin did not start:\n{log.read_text()}")
-        yield json.loads(line)["cells"][0]["uri"]
 
 
 def cause_of(problem):
@@ -193,11 +142,11 @@ def main():
     if len(sys.argv) < 2:
         sys.exit(__doc__)
     binary, *arguments = sys.argv[1:]
-    results = []
-    for start in (postgres, lambda folder: dunlin(folder, binary)):
-        with tempfile.TemporaryDirectory() as folder, start(Path(folder)) as uri:
-            results.append(run_suite(uri, Path(folder), arguments))
-    sys.exit(not report(*results))
+    with tempfile.TemporaryDirectory() as folder, postgres(Path(folder)) as uri:
+        expected = run_suite(uri, Path(folder), arguments)
+    with tempfile.TemporaryDirectory() as folder, dev(Path(folder), binary) as cell:
+        actual = run_suite(cell.uri, Path(folder), arguments)
+    sys.exit(not report(expected, actual))
 
 
 if __name__ == "__main__":
