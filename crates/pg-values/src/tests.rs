@@ -98,6 +98,13 @@ fn the_stored_formats_have_not_changed() {
     assert_eq!(hex::encode(value("a:*A <2> !b", Type::TSQUERY).bytes()), query);
 }
 
+#[test]
+fn a_document_without_words_can_be_interrupted() {
+    let stop = || Err(unsupported("going on"));
+    let made = search::Vector::of_document(&"<!--".repeat(100), search::Configuration::Simple, &stop);
+    assert_eq!(made.err(), stop().err());
+}
+
 proptest! {
     #![proptest_config(ProptestConfig::with_cases(3000))]
 

@@ -5,8 +5,8 @@ use std::sync::LazyLock;
 
 use rust_stemmers::{Algorithm, Stemmer};
 
-use super::MAX_LEXEME_BYTES;
 use super::tokens::{Token, Tokens};
+use super::{MAX_LEXEME_BYTES, Tick};
 use crate::{Result, bail, error, text, unsupported};
 
 /// PostgreSQL has configurations for these languages too.
@@ -66,9 +66,15 @@ impl Configuration {
     }
 
     /// What is at each position of a document, which is `None` for a stop word.
-    pub(super) fn lexemes(self, document: &str) -> impl Iterator<Item = Option<String>> {
-        let tokens = Tokens::new(document).filter(|token| token.text.len() <= MAX_LEXEME_BYTES);
-        tokens.map(move |token| self.lexeme(token))
+    pub(super) fn lexemes(
+        self,
+        document: &str,
+        tick: Tick<'_>,
+    ) -> impl Iterator<Item = Result<Option<String>>> {
+        Tokens::new(document).filter_map(move |token| {
+            let token = token.filter(|token| token.text.len() <= MAX_LEXEME_BYTES);
+            tick().map(|()| token.map(|token| self.lexeme(token))).transpose()
+        })
     }
 
     fn lexeme(self, token: Token<'_>) -> Option<String> {

@@ -1,7 +1,7 @@
 //! Finding the tags and entities of HTML and XML, which a document's tokens leave out.
 
 use super::is_space;
-use super::tokens::is_letter_or_digit;
+use super::tokens::{after_some, is_letter_or_digit};
 
 fn is_in_name(c: char) -> bool {
     is_letter_or_digit(c) || ":_.-".contains(c)
@@ -14,14 +14,14 @@ fn begins_name(c: char) -> bool {
 /// What follows the entity with which the text begins.
 pub(super) fn after_entity(text: &str) -> Option<&str> {
     let name = text.strip_prefix('&')?;
-    let (body, is_first, is_later): (_, fn(char) -> bool, fn(char) -> bool) = match name.strip_prefix('#') {
+    let rest = match name.strip_prefix('#') {
         Some(number) if let Some(digits) = number.strip_prefix(['x', 'X']) => {
-            (digits, |c| c.is_ascii_hexdigit(), |c| c.is_ascii_hexdigit())
+            after_some(digits, |c| c.is_ascii_hexdigit())?
         }
-        Some(digits) => (digits, |c| c.is_ascii_digit(), |c| c.is_ascii_digit()),
-        None => (name, begins_name, is_in_name),
+        Some(digits) => after_some(digits, |c| c.is_ascii_digit())?,
+        None => name.strip_prefix(begins_name)?.trim_start_matches(is_in_name),
     };
-    body.strip_prefix(is_first)?.trim_start_matches(is_later).strip_prefix(';')
+    rest.strip_prefix(';')
 }
 
 /// What follows the tag or the comment with which the text begins. A script or a style sets `is_in_code` until it ends.

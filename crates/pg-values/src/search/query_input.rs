@@ -43,8 +43,8 @@ impl<'a> Assembly<'a> {
     fn term(&mut self, term: Term, joint: Operator) -> Result<()> {
         let Some(configuration) = self.configuration else { return self.push(Some(term)) };
         self.push(None)?;
-        for lexeme in configuration.lexemes(&term.word) {
-            self.push(lexeme.map(|word| Term { word, ..term }))?;
+        for lexeme in configuration.lexemes(&term.word, self.tick) {
+            self.push(lexeme?.map(|word| Term { word, ..term }))?;
             self.apply(joint);
         }
         // Stop words count only between the lexemes.

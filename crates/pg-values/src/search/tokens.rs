@@ -36,23 +36,19 @@ pub(super) struct Tokens<'a> {
 }
 
 impl<'a> Iterator for Tokens<'a> {
-    type Item = Token<'a>;
+    /// `None` is a stretch between tokens. It is given too, so that a caller can stop in a long run of those.
+    type Item = Option<Token<'a>>;
 
-    fn next(&mut self) -> Option<Token<'a>> {
+    fn next(&mut self) -> Option<Self::Item> {
         if let Some(part) = self.url_parts.pop() {
-            return Some(Token::other(part));
+            return Some(Some(Token::other(part)));
         }
         if !self.word_parts.is_empty() {
             let part;
             (part, self.word_parts) = self.word_parts.split_once('-').unwrap_or((self.word_parts, ""));
-            return Some(Token::word(part));
+            return Some(Some(Token::word(part)));
         }
-        while !self.rest.is_empty() {
-            if let Some(token) = self.step() {
-                return Some(token);
-            }
-        }
-        None
+        (!self.rest.is_empty()).then(|| self.step())
     }
 }
 
@@ -140,7 +136,7 @@ fn before<'a>(text: &'a str, rest: &str) -> &'a str {
     &text[..text.len() - rest.len()]
 }
 
-fn after_some(text: &str, is_wanted: fn(char) -> bool) -> Option<&str> {
+pub(super) fn after_some(text: &str, is_wanted: fn(char) -> bool) -> Option<&str> {
     Some(text.strip_prefix(is_wanted)?.trim_start_matches(is_wanted))
 }
 

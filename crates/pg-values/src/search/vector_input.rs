@@ -42,10 +42,9 @@ impl Vector<'_> {
 
     pub fn of_document(document: &str, configuration: Configuration, tick: Tick<'_>) -> Result<Value> {
         let mut builder = VectorBuilder::default();
-        for (index, lexeme) in configuration.lexemes(document).enumerate() {
-            tick()?;
+        for (index, lexeme) in configuration.lexemes(document, tick).enumerate() {
             // PostgreSQL takes one position fewer from a document than the type can hold.
-            if let Some(word) = lexeme.filter(|word| builder.count_of(word) < MAX_POSITIONS - 1) {
+            if let Some(word) = lexeme?.filter(|word| builder.count_of(word) < MAX_POSITIONS - 1) {
                 builder.add(&word, [Position::new(index + 1, Weight::D)])?;
             }
         }
