@@ -87,7 +87,7 @@ impl Editor<'_> {
         };
         self.pass(compiled.slots, |run| {
             run.frame.old_rows = compiled.effects.reads_while_writing.then(Default::default);
-            let (mut writer, mut cursor, mut count) = (Writer::new(run, view)?, Cursor::default(), 0);
+            let (writer, mut cursor, mut count) = (Writer::new(run, view)?, Cursor::default(), 0);
             while let Some(mut row) = run.next_row(query, &mut cursor)? {
                 writer.insert(run, &mut row)?;
                 count += 1;
