@@ -5,9 +5,13 @@
 set -euo pipefail
 dunlin=$1 archive=$2 dir=$(mktemp -d)
 export DUNLIN_ADMIN=http://127.0.0.1:27070
-trap 'kill -KILL "$pid" 2>/dev/null || true; rm -r "$dir"' EXIT
+trap 'kill -KILL "${pid-}" 2>/dev/null || true; rm -r "$dir"' EXIT
 
 start() {
+  if "$dunlin" status >/dev/null 2>&1; then
+    echo "Another Dunlin is listening at $DUNLIN_ADMIN." >&2
+    exit 1
+  fi
   "$dunlin" dev --dir "$dir" --pg-port 25433 --http-port 0 --admin-port 27070 --no-balance >/dev/null &
   pid=$!
   for _ in {1..300}; do
@@ -74,9 +78,18 @@ write_format_2() {
   pack --exclude 'ballast*'
 }
 
+write_format_2_routines() {
+  start
+  "$dunlin" cell create acme --dialect postgres >/dev/null
+  sql acme <"$(dirname "$0")/fixtures/format-2-routines.sql"
+  stop TERM
+  pack --exclude 'ballast*'
+}
+
 case $archive in
   *format-1.tar.xz) write_format_1 ;;
   *format-2.tar.xz) write_format_2 ;;
+  *format-2-routines.tar.xz) write_format_2_routines ;;
   *)
     echo "$archive names no format that this script knows." >&2
     exit 2

@@ -96,3 +96,10 @@ VACUUM ids;
 CREATE TABLE keyed (id int PRIMARY KEY, label text);
 CREATE VIEW by_key AS SELECT id, label FROM keyed GROUP BY id;
 ALTER TABLE keyed DROP CONSTRAINT keyed_pkey;
+-- An index whose entries are sorted on the scratch disk, with its one duplicate at the two ends of the table.
+CREATE TABLE sorted AS SELECT n, repeat(md5((n % 8000)::text), 20) AS v, nullif(n % 2, 0) * n AS odd FROM generate_series(0, 8000) n;
+CREATE UNIQUE INDEX ON sorted (v);
+CREATE UNIQUE INDEX ON sorted (v) WHERE n > 0;
+CREATE UNIQUE INDEX ON sorted (odd) NULLS NOT DISTINCT;
+CREATE UNIQUE INDEX ON sorted (odd);
+SELECT n FROM sorted WHERE v < '001' AND n > 0 ORDER BY v;

@@ -190,3 +190,14 @@ DO $$ BEGIN EXECUTE 'COMMIT'; END $$;
 DO $$ BEGIN CREATE INDEX CONCURRENTLY ON item (name); END $$;
 -- refused
 DO $$ DECLARE c SCROLL CURSOR FOR SELECT 1; n int; BEGIN OPEN c; FETCH LAST FROM c INTO n; END $$;
+-- Rows that a handler's rollback brings back keep their places, whatever has been inserted meanwhile.
+CREATE TABLE queue (n int PRIMARY KEY);
+INSERT INTO queue SELECT generate_series(1, 5);
+DO $$ BEGIN
+  BEGIN DELETE FROM queue WHERE n > 2; INSERT INTO queue VALUES (10); RAISE 'undo'; EXCEPTION WHEN OTHERS THEN NULL; END;
+  INSERT INTO queue VALUES (11), (12);
+  UPDATE queue SET n = 13 WHERE n = 12;
+  BEGIN UPDATE queue SET n = 14 WHERE n = 13; PERFORM FROM queue WHERE n = 14; RAISE 'undo'; EXCEPTION WHEN OTHERS THEN NULL; END;
+  UPDATE queue SET n = n + 100 WHERE n + 0 = 13;
+END $$;
+SELECT n FROM queue;

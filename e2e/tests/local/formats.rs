@@ -116,3 +116,32 @@ async fn a_store_of_format_2_has_its_values_indexes_constraints_and_sequences() 
     assert_eq!(sql(&copy, next).await, "t t");
     verify(system).await;
 }
+
+#[tokio::test]
+async fn a_store_of_format_2_has_its_routines_triggers_and_text_search_values() {
+    let system = system_with("format-2-routines.tar.xz").await;
+    let acme = connect(&system.create("acme").await.unwrap()).await.unwrap();
+    for (query, expected) in [
+        (
+            "SELECT *, words @@ wanted FROM notes",
+            "1 Ducks were flying 'duck':1A 'fli':3A english 'duck' & !'swim':* t",
+        ),
+        ("CALL add_note('ducks are flying', NULL)", "!23505"),
+        ("CALL add_note('Geese', NULL)", "3"),
+        ("SELECT * FROM bodies()", "Ducks were flying Geese"),
+        (
+            "SELECT joined('a', 'b'), obj_description('add_note'::regproc), digest('', 'md5') = decode(md5(''), 'hex')",
+            "a+b Adds one t",
+        ),
+        ("UPDATE notes SET body = '' WHERE id = 1 RETURNING words", "'duck':1A 'fli':3A"),
+        ("SELECT * FROM counted", "1"),
+        ("SELECT * FROM unfilled", "!55000"),
+        (
+            "DELETE FROM notes; REFRESH MATERIALIZED VIEW counted; SELECT * FROM audit, counted",
+            "notes+DELETE 0",
+        ),
+    ] {
+        assert_eq!(sql(&acme, query).await, expected, "{query}");
+    }
+    verify(system).await;
+}

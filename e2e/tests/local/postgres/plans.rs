@@ -56,6 +56,20 @@ async fn a_join_begins_with_the_table_that_is_small_now() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_join_begins_with_the_longer_part_of_a_key_even_in_the_larger_table() {
+    let system = System::embedded(&[]).await;
+    let client = connect(&create(&system).await).await.unwrap();
+    let fill = "CREATE TABLE stock (shop int, item int, PRIMARY KEY (shop, item));
+        CREATE TABLE lines (shop int, till int, sale int, item int, PRIMARY KEY (shop, till, sale, item));
+        INSERT INTO stock SELECT 1, generate_series(1, 3000); INSERT INTO lines SELECT 1, n % 10, n, 1 FROM generate_series(1, 20000) n";
+    assert_eq!(sql(&client, fill).await, "");
+    let join = "SELECT count(*) FROM stock s JOIN lines l ON s.item = l.item
+        WHERE s.shop = 1 AND l.shop = 1 AND till = 2 AND sale BETWEEN 100 AND 120";
+    let plan = plan(&client, join).await;
+    assert!(plan.find("lines_pkey").unwrap() < plan.find("stock_pkey").unwrap(), "{plan}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn of_two_indexes_a_scan_reads_the_one_with_the_rarer_value() {
     let system = System::embedded(&[]).await;
     let client = connect(&create(&system).await).await.unwrap();
