@@ -65,3 +65,9 @@ SET TIME ZONE 'Asia/Kathmandu';
 SELECT count(*) FROM e WHERE at < '2024-03-09 12:30';
 SELECT max(at) FROM e;
 SET TIME ZONE 'Nowhere/Land';
+-- The form that dumps use has a quick way in, so these are its edges.
+SELECT t, t::timestamp, t::timestamptz FROM unnest(ARRAY['2024-02-29 23:59:59', '2024-02-29 23:59:59.5', '2024-02-29 23:59:59.000001+15', '0001-01-01 00:00:00-03', '2024-02-29 24:00:00', '2024-02-29 23:59:60', '2024-02-29 01:02:03.1234567-00', '2024-02-29 01:02:03+05:30', '2024-03-01 01:02:03+01 BC']) t;
+SELECT '2023-02-29 01:02:03'::timestamp;
+SELECT '0000-01-01 01:02:03'::timestamp;
+SELECT '2024-01-01 01:02:03+16'::timestamptz;
+SELECT '2024-01-01 01:60:03'::timestamp;

@@ -194,8 +194,40 @@ impl<'a> Parts<'a> {
     }
 }
 
+/// The microseconds of a timestamp that is written as PostgreSQL writes one, less its offset, and that offset in hours if there
+/// is one. Dumps and drivers use this form, and reading it directly is many times quicker.
+fn read_iso(text: &str) -> Option<(i64, Option<i64>)> {
+    let (head, rest) = text.split_at_checked(19)?;
+    let &[_, _, _, _, b'-', _, _, b'-', _, _, b' ', _, _, b':', _, _, b':', _, _] = head.as_bytes() else {
+        return None;
+    };
+    let [year, month, day, hour, minute, second] =
+        [0..4, 5..7, 8..10, 11..13, 14..16, 17..19].map(|part| digits(head.get(part)?));
+    let (fraction, offset) = rest.split_at(rest.find(['+', '-']).unwrap_or(rest.len()));
+    let micros = match fraction.strip_prefix('.') {
+        Some(places) => digits(places)? * 10i64.pow(6usize.checked_sub(places.len())? as u32),
+        None => fraction.is_empty().then_some(0)?,
+    };
+    let hours = match offset.len() {
+        0 => None,
+        3 => Some(offset.parse::<i64>().ok().filter(|hours| hours.abs() < 16)?),
+        _ => return None,
+    };
+    let time = hour.filter(|hour| *hour < 24)? * HOUR
+        + minute.filter(|minute| *minute < 60)? * MINUTE
+        + second.filter(|second| *second < 60)? * SECOND;
+    Some((date_of(year.filter(|year| *year > 0)?, month?, day?)? * DAY + time + micros, hours))
+}
+
 /// Reads a `date`, a `time`, a `timestamp` or a `timestamptz`.
 pub(crate) fn parse(given: &str, ty: Type, environment: &dyn Environment) -> Result<i64> {
+    match (ty, read_iso(given)) {
+        (Type::TIMESTAMP, Some((local, _))) => return check_timestamp(Some(local)),
+        (Type::TIMESTAMPTZ, Some((local, Some(hours)))) => {
+            return check_timestamp(Some(local - hours * HOUR));
+        }
+        _ => {}
+    }
     let name = if ty == Type::TIMESTAMPTZ {
         text::builtin_name(ty)
     } else {

@@ -50,17 +50,16 @@ impl Run<'_> {
 
     /// Inserts the row of a `COPY` that is in the parameters. Without one, it ends that statement. Returns how many
     /// rows it has written.
-    pub fn copy_row(&mut self, change: &Change, has_row: bool) -> Result<u64> {
-        let writer = self.writer_for(change)?;
+    pub fn copy_row(&mut self, change: &Change, writer: &Writer, has_row: bool) -> Result<u64> {
         if has_row {
-            return self.write_rows(change, &writer, &mut |_, _| Ok(true));
+            return self.write_rows(change, writer, &mut |_, _| Ok(true));
         }
         writer.begin(self, Event::Insert)?;
         writer.end(self, Event::Insert)?;
         Pending::end_statement(self).map(|()| 0)
     }
 
-    fn writer_for(&self, change: &Change) -> Result<Writer> {
+    pub fn writer_for(&self, change: &Change) -> Result<Writer> {
         let mut writer = Writer::new(self, &change.table)?;
         match &change.action {
             Action::Insert(Some(conflict)) => {

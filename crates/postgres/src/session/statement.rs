@@ -259,16 +259,16 @@ impl Session {
     fn copy_in(&mut self, host: &dyn Host, compiled: &Compiled, request: &Execute) -> Result<Outcome> {
         let (packed, mut frame) = (unpacked(request)?, Frame::of(&self.meter, compiled, Vec::new()));
         let Body::Change(change) = &compiled.body else { return parse::present(None) };
-        let mut changes = 0;
+        let (writer, mut changes) = (self.runner(host, &mut frame).writer_for(change)?, 0);
         for (number, row) in packed.chunks(compiled.parameters.len().max(1)).enumerate() {
             let mut insert = || {
                 frame.parameters = self.read_values(host, row, &compiled.parameters)?;
-                self.runner(host, &mut frame).copy_row(change, true)
+                self.runner(host, &mut frame).copy_row(change, &writer, true)
             };
             changes += insert().map_err(|error: crate::Error| error.without(b'W').with(b'W', number))?;
         }
         if packed.is_empty() {
-            self.runner(host, &mut frame).copy_row(change, false)?;
+            self.runner(host, &mut frame).copy_row(change, &writer, false)?;
         }
         self.adopt_catalog();
         Ok(Outcome { changes, ..tagged("COPY") })

@@ -2,6 +2,7 @@
 
 use dunlin_proto::sqlstate;
 use dunlin_proto::v1::{Column, Execute, Failure, FailureField, op};
+use futures::future::OptionFuture;
 use pgwire::messages::response::CommandComplete;
 
 use super::Copy;
@@ -10,6 +11,7 @@ use super::transfer::SLICE_BYTES;
 use crate::pg::postgres;
 use crate::pg::respond::{Halt, Responder};
 
+/// About this much of the client's data goes to the node at a time.
 const OPERATION_BYTES: usize = 64 << 10;
 /// The field of an error that says where it arose.
 const WHERE: u8 = b'W';
@@ -17,6 +19,9 @@ const WHERE: u8 = b'W';
 /// The rows that have yet to be sent.
 struct Batch<'a> {
     copy: &'a Copy,
+    decoder: Decoder<'a>,
+    /// The client's data that has not been decoded.
+    data: Vec<u8>,
     columns: Vec<Column>,
     /// The COPY statement, before its arguments are filled in.
     statement: Execute,
@@ -49,13 +54,33 @@ impl Batch<'_> {
         Ok(())
     }
 
-    /// `dunlin cell import` reads the number back.
-    fn at_line(&self, line: u64, mut failure: Failure) -> Failure {
-        let text = format!("COPY {}, line {line}", self.copy.table);
-        failure.fields.retain(|field| field.code != u32::from(WHERE));
-        failure.fields.push(FailureField { code: WHERE.into(), text });
-        failure
+    /// The rows before a malformed one are added too.
+    fn decode(&mut self, is_last: bool) -> Result<(), Failure> {
+        let (data, mut rows) = (std::mem::take(&mut self.data), Vec::new());
+        for slice in data.chunks(SLICE_BYTES).map(Some).chain(is_last.then_some(None)) {
+            let decoded = match slice {
+                Some(slice) => self.decoder.feed(slice, &mut rows),
+                None => self.decoder.finish(&mut rows),
+            };
+            let added = rows.drain(..).try_for_each(|row| self.add(&row)).and(decoded);
+            added.map_err(|failure| at_line(self.copy, self.lines + 1, failure))?;
+        }
+        Ok(())
     }
+
+    /// Takes the rows as a statement, with the number of its first line.
+    fn take(&mut self) -> (Execute, u64) {
+        let execute = Execute { args: std::mem::take(&mut self.args).into(), ..self.statement.clone() };
+        (execute, std::mem::replace(&mut self.first_line, self.lines + 1))
+    }
+}
+
+/// `dunlin cell import` reads the number back.
+fn at_line(copy: &Copy, line: u64, mut failure: Failure) -> Failure {
+    let text = format!("COPY {}, line {line}", copy.table);
+    failure.fields.retain(|field| field.code != u32::from(WHERE));
+    failure.fields.push(FailureField { code: WHERE.into(), text });
+    failure
 }
 
 impl Responder<'_> {
@@ -67,53 +92,55 @@ impl Responder<'_> {
         columns: Vec<Column>,
     ) -> Result<(), Halt> {
         self.begin_copy_in(copy.formats(columns.len())).await?;
+        let (decoder, data, args) = (Decoder::new(copy), Vec::new(), Vec::new());
         let mut batch =
-            Batch { copy, columns, statement, args: Vec::new(), first_line: 1, lines: 0, written: 0 };
-        let (mut decoder, mut rows) = (Decoder::new(copy), Vec::new());
+            Batch { copy, decoder, data, columns, statement, args, first_line: 1, lines: 0, written: 0 };
         while let Some(data) = self.receive_data().await? {
             for slice in data.chunks(SLICE_BYTES) {
-                let fed = decoder.feed(slice, &mut rows);
-                self.gather(&mut batch, &mut rows, fed).await?;
+                batch.data.extend_from_slice(slice);
+                if batch.data.len() >= OPERATION_BYTES {
+                    self.advance(&mut batch, false).await?;
+                }
             }
         }
-        let finished = decoder.finish(&mut rows);
-        self.gather(&mut batch, &mut rows, finished).await?;
-        if !batch.args.is_empty() {
-            self.send_batch(&mut batch).await?;
-        }
+        self.advance(&mut batch, true).await?;
         // An operation without rows tells the node that the statement has ended.
-        self.send_batch(&mut batch).await?;
+        self.send_rows_of(copy, batch.take()).await?;
         self.socket.put(CommandComplete::new(format!("COPY {}", batch.written)));
         Ok(())
     }
 
-    /// `decoded` is how the decoder fared after these rows.
-    async fn gather(
-        &mut self,
-        batch: &mut Batch<'_>,
-        rows: &mut Vec<Row>,
-        decoded: Result<(), Failure>,
-    ) -> Result<(), Halt> {
-        let added = rows.drain(..).try_for_each(|row| batch.add(&row)).and(decoded);
+    /// Decodes the data that has come, while the node writes the rows before it.
+    async fn advance(&mut self, batch: &mut Batch<'_>, is_last: bool) -> Result<(), Halt> {
+        let (copy, earlier) = (batch.copy, (!batch.args.is_empty()).then(|| batch.take()));
+        let (sent, decoded) = tokio::join!(biased; OptionFuture::from(earlier.map(|rows| self.send_rows_of(copy, rows))), async {
+            // This lets the link send the request first.
+            dunlin_proto::threads::yield_now().await;
+            batch.decode(is_last)
+        });
+        batch.written += sent.transpose()?.unwrap_or(0);
         // The rows before a malformed one are sent too, so that the client hears of the first line that is wrong.
-        if batch.args.len() >= OPERATION_BYTES || added.is_err() && !batch.args.is_empty() {
-            self.send_batch(batch).await?;
+        if (is_last || decoded.is_err()) && !batch.args.is_empty() {
+            batch.written += self.send_rows_of(copy, batch.take()).await?;
         }
-        Ok(added.map_err(|failure| batch.at_line(batch.lines + 1, failure))?)
+        Ok(decoded?)
     }
 
-    async fn send_batch(&mut self, batch: &mut Batch<'_>) -> Result<(), Halt> {
-        let first_line = std::mem::replace(&mut batch.first_line, batch.lines + 1);
-        let execute = Execute { args: std::mem::take(&mut batch.args).into(), ..batch.statement.clone() };
+    /// Returns how many rows the node has written.
+    async fn send_rows_of(
+        &mut self,
+        copy: &Copy,
+        (execute, first_line): (Execute, u64),
+    ) -> Result<u64, Halt> {
         let kind = self.settings.applied_to(op::Kind::Execute(execute));
         match self.call_one(Some(kind), false).await {
             Err(Halt::Failed(failure)) => Err(Halt::Failed(
                 match postgres::field(&failure, WHERE).and_then(|row| row.parse::<u32>().ok()) {
-                    Some(row) => batch.at_line(first_line + u64::from(row), failure),
+                    Some(row) => at_line(copy, first_line + u64::from(row), failure),
                     None => failure,
                 },
             )),
-            result => result.map(|outcome| batch.written += outcome.changes),
+            result => result.map(|outcome| outcome.changes),
         }
     }
 }

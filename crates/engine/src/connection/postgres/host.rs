@@ -209,7 +209,12 @@ impl Host for Lent<'_> {
     }
 
     fn take_turn(&self, may_renew: bool) -> Result<()> {
-        if may_renew {
+        let is_current = || {
+            self.is_open()
+                && self.has_tables(Space::Main)
+                && self.connection.file.lock().take_turn_on_latest()
+        };
+        if may_renew && !is_current() {
             // The turn comes first, so that the new snapshot stays the latest.
             self.end(false)?;
             self.connection.file.lock().claim_turn().map_err(|stop| self.error(stop))?;
