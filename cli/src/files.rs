@@ -114,7 +114,12 @@ async fn check(client: &Client, file: &Path, options: &Options, format: Output) 
 }
 
 pub async fn export(client: Client, file: &Path, format: Output) -> anyhow::Result<()> {
-    let bytes = dunlin_files::export(&client, file, &shown_in(bar()?)).await;
+    // Dropping the export removes its partial file. A pipe has none, and a write to it may block.
+    let is_pipe = file.metadata().is_ok_and(|found| !found.is_file());
+    let (stop, progress) =
+        (if is_pipe { Default::default() } else { crate::serve::stop_signal()? }, shown_in(bar()?));
+    let bytes = stop.run_until_cancelled(dunlin_files::export(&client, file, &progress)).await;
+    let bytes = bytes.context("it was interrupted").flatten();
     let bytes = bytes.with_context(|| format!("cannot export to {}", file.display()))?;
     // The file may be this process's standard output.
     if !file.is_file() || file.starts_with("/dev") {

@@ -16,7 +16,7 @@ use crate::args::{self, Output};
 use crate::output;
 
 /// Cancelled by SIGTERM or Ctrl-C. A second Ctrl-C ends the process at once.
-fn stop_signal() -> anyhow::Result<CancellationToken> {
+pub fn stop_signal() -> anyhow::Result<CancellationToken> {
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let stop = CancellationToken::new();
     let token = stop.clone();

@@ -241,12 +241,16 @@ impl Session {
         if !in_explicit_transaction && result.is_ok() && !does_nothing {
             self.must_be_durable = Some(file.seen());
         }
-        let is_optimistic = file.is_optimistic();
+        let (is_optimistic, has_turn) = (file.is_optimistic(), file.has_turn());
         drop(file);
         if !self.in_transaction() || self.connection.is_between_snapshots() {
             self.end_transaction();
         }
         self.basis_changed |= self.connection.publish_locks(&mut self.basis);
+        // A writer in a Postgres cell needs its journal only to move, so that must not take the memory of its next statement.
+        if self.connection.is_postgres() && has_turn && self.journal.bytes() > self.claim.memory.limit() / 4 {
+            self.journal.spoil();
+        }
         let kept_bytes =
             self.journal.bytes() + self.temp_image.as_ref().map_or(0, |(_, image)| image.bytes_in_memory());
         // Without these the transaction cannot be replayed, which a move waits out.

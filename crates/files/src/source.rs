@@ -46,12 +46,14 @@ impl Source {
             return Err(archive(dialect));
         }
         ensure!(!file.metadata()?.is_dir(), "it is a directory");
-        let mut spooled = None;
-        if !file.metadata()?.is_file() {
+        let is_pipe = !file.metadata()?.is_file();
+        if is_pipe {
             progress("Reading", 0, 0);
-            let copy = spooled.insert(NamedTempFile::new()?);
-            std::io::copy(&mut file, copy)?;
-            file = copy.reopen()?;
+            // The copy has no name, so nothing is left of it if the command is interrupted.
+            let mut copy = tempfile::tempfile()?;
+            std::io::copy(&mut file, &mut copy)?;
+            file = copy;
+            file.rewind()?;
         }
         let mut head = Vec::new();
         (&file).take(16).read_to_end(&mut head)?;
@@ -73,6 +75,9 @@ impl Source {
                 );
                 ensure!(!options.only_if_untouched, "it is a SQLite database, and not a script");
                 ensure!(options.table.is_none(), "it is a SQLite database, and --table is for a CSV");
+                // SQLite can open only a file that has a name.
+                let mut spooled = is_pipe.then(NamedTempFile::new).transpose()?;
+                spooled.iter_mut().try_for_each(|named| std::io::copy(&mut file, named).map(drop))?;
                 return Ok(Self::Database { spooled });
             }
             _ => {}

@@ -91,6 +91,8 @@ pub trait Host {
     fn tick(&self) -> Result<()>;
     /// Counts this much memory against the cell in place of what was counted before, if it has that much.
     fn cover(&self, bytes: usize) -> Result<()>;
+    /// The cell's limit on memory.
+    fn memory_limit(&self) -> usize;
     /// Says that the running statement has no effect, so that a move may start it again.
     fn allow_restart(&self);
     fn sleep(&self, length: Duration) -> Result<()>;

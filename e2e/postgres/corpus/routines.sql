@@ -167,3 +167,6 @@ CREATE FUNCTION py() RETURNS int LANGUAGE plpython3u AS 'return 1';
 CREATE PROCEDURE batches() LANGUAGE plpgsql AS $$ BEGIN COMMIT; END $$;
 -- refused
 CREATE FUNCTION opened() RETURNS refcursor LANGUAGE plpgsql AS $$ BEGIN RETURN NULL; END $$;
+CREATE TABLE defaulted (a int);
+CREATE FUNCTION of_row(x defaulted DEFAULT NULL) RETURNS int LANGUAGE sql AS 'SELECT 1';
+SELECT pg_get_function_arguments('of_row'::regproc);

@@ -29,10 +29,18 @@ struct Run<'a> {
     failed_inserts: BTreeMap<Name, (usize, usize)>,
     /// The line of the first `INSERT` that may have come before its parent row.
     early_line: Option<u64>,
+    /// The line of each routine that has been created, and its statement from after `CREATE` or `OR REPLACE`.
+    routines: Vec<(usize, String)>,
 }
 
 fn is_insert(statement: &Statement) -> bool {
     statement.begins(&["insert"])
+}
+
+fn routine_of(statement: &Statement) -> Option<&str> {
+    let kind = words(&statement.sql).find(|word| !word.is_any(&["create", "or", "replace"]))?;
+    let is_routine = statement.begins(&["create"]) && kind.is_any(&["function", "procedure"]);
+    is_routine.then(|| &statement.sql[kind.end() - kind.text.len()..])
 }
 
 fn excerpt(sql: &str) -> String {
@@ -90,8 +98,17 @@ pub(super) async fn sqlite(client: &Client, text: &File, progress: Progress<'_>)
 
 impl<'a> Run<'a> {
     fn new(trial: Trial<'a>, text: &'a File, progress: Progress<'a>) -> Self {
-        let (causes, failed_inserts) = Default::default();
-        Self { trial, text, progress, checked: Checked::new(), causes, failed_inserts, early_line: None }
+        let (causes, failed_inserts, routines) = Default::default();
+        Self {
+            trial,
+            text,
+            progress,
+            checked: Checked::new(),
+            causes,
+            failed_inserts,
+            early_line: None,
+            routines,
+        }
     }
 
     async fn all(&mut self, statements: impl Iterator<Item = anyhow::Result<Statement>>, checks_keys: bool) {
@@ -105,10 +122,31 @@ impl<'a> Run<'a> {
             if checks_keys && let Some(refusal) = self.trial.check_deferred().await? {
                 self.checked.add(refusal)?;
             }
-            Ok(())
+            self.check_routines().await
         };
         let result = work.await;
         self.checked.end_with(result);
+    }
+
+    /// A dump turns the checking of bodies off, since they may name what comes later. So each routine is made again at the end.
+    async fn check_routines(&mut self) -> anyhow::Result<()> {
+        const STRICT: &str = "SET LOCAL check_function_bodies = on; SET LOCAL dunlin.check_calls = on; SET LOCAL search_path TO DEFAULT";
+        for (line, definition) in std::mem::take(&mut self.routines) {
+            let error = self.trial.execute(&format!("{STRICT}; CREATE OR REPLACE {definition}")).await?;
+            // Any other error may come from the search path, or from what the script has changed since.
+            if let Some(error) = error.filter(|error| *error.code() == SqlState::FEATURE_NOT_SUPPORTED) {
+                let detail =
+                    Some("The import would create this routine, and it would fail when it is called.".into());
+                let statement = Some(excerpt(&format!("CREATE {definition}")));
+                self.checked.add(Refusal {
+                    detail,
+                    statement,
+                    ..Refusal::by_cell(Some(line as u64), &error)
+                })?;
+            }
+        }
+        self.checked.refusals.sort_by_key(|refusal| refusal.line.unwrap_or(u64::MAX));
+        Ok(())
     }
 
     /// If any of its statements fails, each is tried alone.
@@ -157,7 +195,10 @@ impl<'a> Run<'a> {
             }
             None => self.trial.execute(sql).await?,
         };
-        let Some(error) = error else { return Ok(()) };
+        let Some(error) = error else {
+            self.routines.extend(routine_of(statement).map(|definition| (*line, definition.into())));
+            return Ok(());
+        };
         if in_cell::may_be_early(statement, error.code()) {
             self.early_line.get_or_insert(*line as u64);
         }

@@ -184,6 +184,7 @@ impl Binder<'_> {
                 Err(unsupported(format_args!("giving the argument {} by name", named.name)))
             }
             Ast::SetToDefault(_) => bail!(SYNTAX_ERROR, "DEFAULT is not allowed in this context"),
+            Ast::CurrentOfExpr(_) => Err(unsupported("WHERE CURRENT OF")),
             other => Err(unsupported(parse::variant_words(other))),
         }
     }

@@ -135,6 +135,15 @@ impl Catalog {
                 MAX_BYTES >> 20
             );
         }
+        // A new session has to load all of this, and has to have room left to drop some of it.
+        let most = host.memory_limit() / 4 * 3 / EXPANSION;
+        if header.bytes > most && stored.is_some_and(|stored| stored.len() > before) {
+            return Err(error!(
+                OUT_OF_MEMORY,
+                "under the cell's memory limit, its schema's definitions may take at most {most} bytes"
+            )
+            .hint("Drop what is not needed, or raise the limit."));
+        }
         let change = [&header.hash[..], &header.used_oids.to_le_bytes(), &oid.to_le_bytes(), &json].concat();
         header.hash.copy_from_slice(digest::digest(&digest::SHA256, &change).as_ref());
         header.write(host, space)?;

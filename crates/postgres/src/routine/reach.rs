@@ -1,17 +1,34 @@
 //! Telling by a routine's words what it may come to do, since a statement has to take the turn before it begins.
 
-use dunlin_pg_values::Result;
+use dunlin_pg_values::{Result, unsupported};
 use dunlin_proto::Dialect;
 use dunlin_sql::lexer::tokens_in;
 use foldhash::HashSet;
 
 use crate::catalog::{Context, Routine, Stability};
+use crate::functions::is_missing;
 
 const WRITING_WORDS: &[&str] = &["insert", "update", "delete", "execute"];
 /// These are common names of columns too, so they count only where a statement or a locking clause can have them.
 const WRITING_VERBS: &[&str] =
     &["alter", "comment", "create", "do", "drop", "lock", "refresh", "reindex", "share", "truncate"];
 const BEFORE_VERBS: &[&str] = &["", ";", "begin", "then", "else", "loop", "for", "key"];
+
+/// After one of these, a name with parentheses is that of a table, an alias or a definition.
+const BEFORE_OTHER_NAMES: &[&str] = &[
+    "into",
+    "table",
+    "exists",
+    "references",
+    "on",
+    "as",
+    "with",
+    "recursive",
+    "function",
+    "procedure",
+    ".",
+    ")",
+];
 
 /// What a routine may do, by itself or through those that it calls.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -59,4 +76,25 @@ impl Reach {
     pub fn of_stored(context: &Context<'_>, routine: &Routine) -> Result<Self> {
         context.catalog.reach(routine.named.oid, || Self::of(context, routine)).map(|reach| *reach)
     }
+}
+
+/// Fails if a routine's words have a call of a function that PostgreSQL has and Dunlin does not.
+pub(super) fn refuse_missing_calls(context: &Context<'_>, routine: &Routine) -> Result<()> {
+    let mut earlier = [None, None];
+    for token in tokens_in(Dialect::Postgres, &routine.body) {
+        context.host.tick()?;
+        let [before, name] = earlier;
+        earlier = [name, Some(token)];
+        let is_call = token.text == "("
+            && before.is_none_or(|before| {
+                !BEFORE_OTHER_NAMES.iter().any(|word| before.text.eq_ignore_ascii_case(word))
+            });
+        if let Some(name) = name.filter(|_| is_call).map(|name| name.text.to_ascii_lowercase())
+            && is_missing(&name)
+            && context.catalog.routines_named(&name).next().is_none()
+        {
+            return Err(unsupported(format_args!("the function {name}")));
+        }
+    }
+    Ok(())
 }

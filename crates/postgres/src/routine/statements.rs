@@ -18,6 +18,9 @@ use crate::parse::Ast;
 use crate::run::{Buffer, Frame, Reader};
 use crate::session::{Settings, Statement, Text, compile};
 
+/// With this setting on, a new routine is refused if it seems to call a function that Dunlin lacks.
+const CHECK_CALLS: &str = "dunlin.check_calls";
+
 /// What one call has compiled, by the numbers of its pieces. It saves a loop from hashing its statements in each round.
 pub(super) struct Plans {
     all: Vec<Option<Arc<Compiled>>>,
@@ -98,6 +101,9 @@ fn visible<'v>(reads: &'v [Reference], variables: &[Variable]) -> Vec<bind::Vari
 /// Checks a new routine's syntax. The statements of a function in SQL are compiled too, unless their types are still open.
 pub fn check_body(context: &Context<'_>, routine: &Routine) -> Result<()> {
     let program = parser::parse(context, routine, true)?;
+    if context.state.settings.is_on(CHECK_CALLS) {
+        super::reach::refuse_missing_calls(context, routine)?;
+    }
     if routine.language != Language::Sql
         || routine.parameters.iter().any(|own| own.ty.declared.ty.is_pseudo() && own.ty.row_of.is_none())
     {

@@ -13,7 +13,12 @@ use crate::catalog::{Context, Event, Mode, Oid, Parameter, Routine, Stability, T
 pub(super) fn default(context: &Context<'_>, parameter: &Parameter) -> Result<Option<String>> {
     let print = |source| {
         let expr = Definition::default(parameter.ty.declared).compile(context, source)?;
-        Printer::new(context, Subject::Nothing, source, false).print(&expr)
+        let text = Printer::new(context, Subject::Nothing, source, false).print(&expr)?;
+        // In an expression a table's row has the type `record`, which PostgreSQL would not take here.
+        Ok(match parameter.ty.row_of {
+            Some(_) if text == "NULL::record" => format!("NULL::{}", context.value_type_name(parameter.ty)),
+            _ => text,
+        })
     };
     parameter.default.as_ref().map(print).transpose()
 }

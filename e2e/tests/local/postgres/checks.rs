@@ -138,3 +138,16 @@ async fn a_script_for_sqlite_is_checked_as_it_would_be_imported() {
     let refusal = system.refusal(&format!("cell import acme {} --check", dump.display())).await;
     assert!(refusal.contains("--check is for a script or a CSV"), "{refusal}");
 }
+
+#[tokio::test]
+async fn routines_that_a_dump_creates_unchecked_are_checked_at_its_end() {
+    let (system, _client) = cell("postgres", "").await;
+    let script = "SET check_function_bodies = false; SET search_path = '';
+CREATE PROCEDURE public.batch() LANGUAGE plpgsql AS 'BEGIN COMMIT; END';
+CREATE FUNCTION public.fine() RETURNS void LANGUAGE plpgsql AS 'DECLARE r public.line%ROWTYPE; BEGIN INSERT INTO line (n) VALUES (area(1)); END';
+CREATE OR REPLACE FUNCTION public.shown(t text) RETURNS text LANGUAGE plpgsql AS 'BEGIN RETURN ts_headline(t, t); END';
+CREATE FUNCTION public.area(int) RETURNS bigint LANGUAGE sql AS 'SELECT count(*) FROM public.line';
+CREATE TABLE public.line (n int, price money);
+";
+    assert_eq!(check(&system, "routines.sql", script).await, "2 0A000 +0, 4 0A000 +0, 6 0A000 +0, complete");
+}

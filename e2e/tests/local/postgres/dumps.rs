@@ -166,3 +166,25 @@ async fn every_plain_form_of_pg_dump_is_imported_and_every_other_is_explained() 
     }
     oracle.stop().await;
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_interrupted_export_leaves_no_file() {
+    let system = System::embedded(&[]).await;
+    let client = connect(&create(&system).await).await.unwrap();
+    assert_eq!(sql(&client, "CREATE TABLE t AS SELECT generate_series(1, 300000) AS n").await, "");
+    let folder = tempfile::tempdir().unwrap();
+    let files = || std::fs::read_dir(folder.path()).unwrap().count();
+    let mut command = system.command();
+    let mut export = system
+        .start_beside(command.args(["cell", "export", "acme"]).arg(folder.path().join("acme.sql")))
+        .unwrap();
+    let has_begun = async || {
+        anyhow::ensure!(files() == 1);
+        Ok(())
+    };
+    dunlin_rig::eventually("the export to begin", has_begun).await.unwrap();
+    // On a busy machine the export may have ended first, and then only its result is there.
+    let has_succeeded = export.end(dunlin_rig::Signal::INT).await.unwrap();
+    assert_eq!(files(), usize::from(folder.path().join("acme.sql").exists()));
+    assert!(!has_succeeded || files() == 1);
+}

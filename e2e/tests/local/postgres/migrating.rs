@@ -11,7 +11,7 @@ const PAGE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/migrating.md");
 
 const SHARED: &str = r#"CREATE TABLE tenants (id serial PRIMARY KEY, name text);
     CREATE TABLE countries (code text PRIMARY KEY);
-    CREATE SCHEMA "Sales";
+    CREATE SCHEMA "Sales"; CREATE SEQUENCE "Sales"."it's"; ALTER SEQUENCE "Sales"."it's" RESTART WITH 5000;
     CREATE TABLE "Sales"."order" (id int GENERATED ALWAYS AS IDENTITY PRIMARY KEY, tenant_id int REFERENCES tenants, person bigint,
         price numeric, twice numeric GENERATED ALWAYS AS (price * 2) STORED);
     CREATE TABLE people (id bigserial PRIMARY KEY, tenant_id int NOT NULL REFERENCES tenants, boss bigint REFERENCES people,
@@ -30,7 +30,7 @@ const SHARED: &str = r#"CREATE TABLE tenants (id serial PRIMARY KEY, name text);
 const OLD: &str = r#"CREATE TABLE people (id INTEGER PRIMARY KEY, boss INTEGER REFERENCES people, note TEXT, photo BLOB,
         is_active BOOLEAN, is_new INTEGER, seen DATETIME, born TEXT, score REAL, doc JSON);
     CREATE TABLE "order" (id INTEGER PRIMARY KEY AUTOINCREMENT, person INTEGER REFERENCES people, "Price" NUMERIC);
-    CREATE TABLE unused (id INTEGER PRIMARY KEY);
+    CREATE TABLE Unused (id INTEGER PRIMARY KEY);
     INSERT INTO people VALUES (1, 7, '', x'00ff0a', 1, 0, '2026-02-03 04:05:06.789', '2000-01-02T03:04:05+02:00', 0.1, '{"a": 1}'),
         (2, NULL, 'é' || char(9) || '\.' || char(10), x'', 0, 1, '2026-02-03T04:05:06Z', '2000-01-02', 1e300, 'null'),
         (7, NULL, NULL, NULL, NULL, NULL, NULL, NULL, NULL, NULL);
@@ -81,6 +81,7 @@ async fn a_shared_database_becomes_a_cell_for_each_tenant() {
             assert_eq!(sql(&cell, &format!("SELECT t::text FROM {table} t ORDER BY id")).await, wanted);
         }
         assert_eq!(sql(&cell, "SELECT * FROM countries ORDER BY 1").await, "FR PL");
+        assert_eq!(sql(&cell, r#"SELECT nextval('"Sales"."it''s"')"#).await, "5000");
         let insert = format!("INSERT INTO people (tenant_id) VALUES ({tenant}) RETURNING id, note");
         assert_eq!(sql(&cell, &insert).await, "4 new");
         let order =
@@ -126,5 +127,5 @@ async fn a_sqlite_cell_becomes_a_postgres_cell() {
     client_of(&system, "old").await.batch_execute("CREATE TABLE forgotten (n)").await.unwrap();
     let refusal =
         follow(&system, "From a Sqlite cell", &[("OLD", "old"), ("NEW", "newer")]).await.unwrap_err();
-    assert!(refusal.to_string().contains("\"forgotten\" does not exist"), "{refusal}");
+    assert!(refusal.to_string().contains("< forgotten|0"), "{refusal}");
 }

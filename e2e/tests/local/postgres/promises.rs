@@ -254,3 +254,28 @@ async fn nowait_does_not_wait_for_the_turn() {
     assert_eq!(sql(&other, "SELECT n FROM t FOR UPDATE OF t NOWAIT").await, "!55P03");
     assert_eq!(sql(&other, "BEGIN; LOCK t NOWAIT").await, "!55P03");
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_schema_cannot_outgrow_what_a_new_session_has_the_memory_to_load() {
+    let system = System::embedded(&["--limit-memory", "8388608"]).await;
+    let uri = create(&system).await;
+    let (client, mut refusal) = (connect(&uri).await.unwrap(), String::new());
+    for number in 0..30 {
+        let body = format!("SELECT 1 -- {}", "x".repeat(50_000));
+        refusal =
+            sql(&client, &format!("CREATE FUNCTION f{number}() RETURNS int LANGUAGE sql AS '{body}'")).await;
+    }
+    assert_eq!(refusal, "!53200");
+    assert_eq!(sql(&connect(&uri).await.unwrap(), "DROP FUNCTION f0; SELECT f1()").await, "1");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_transaction_can_write_many_values_of_a_size_that_one_statement_can() {
+    let system = System::embedded(&["--limit-memory", "16000000"]).await;
+    let (client, value) = (connect(&create(&system).await).await.unwrap(), "x".repeat(3_000_000));
+    assert_eq!(sql(&client, "BEGIN; CREATE TABLE t (v text)").await, "");
+    for _ in 0..8 {
+        client.execute("INSERT INTO t VALUES ($1)", &[&value]).await.unwrap();
+    }
+    assert_eq!(sql(&client, "COMMIT; SELECT count(*) FROM t").await, "8");
+}

@@ -385,6 +385,10 @@ impl Host for Lent<'_> {
             .map_err(|shortage| Failure::from(shortage).into())
     }
 
+    fn memory_limit(&self) -> usize {
+        self.connection.file.lock().memory().limit()
+    }
+
     fn allow_restart(&self) {
         self.connection.control.allow_restart();
     }
