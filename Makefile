@@ -17,7 +17,7 @@ EXCLUSIVE_TESTS := $(NEXTEST) --profile kubernetes --filterset 'test(/^exclusive
 
 .PHONY: dev demo test check lint test-local test-quick test-simulation test-kubernetes first-cluster second-cluster \
   test-platforms test-upgrade test-suites test-sqlalchemy test-wagtail test-gitea \
-  tools compile build-packages test-binaries sim soak bench bench-operator release generate build
+  tools compile build-packages test-binaries sim models soak bench bench-operator release generate build
 
 dev: build
 	@exec $(DUNLIN) dev --cell example $(if $(findstring --dialect,$(ARGS)),,--dialect postgres) $(ARGS)
@@ -116,6 +116,10 @@ sim:
 	@scripts/setup.sh build
 	cargo build --locked --release -p dunlin-sim
 	$(TARGET_DIR)/release/dunlin-sim $(or $(ARGS),0 5000)
+
+# Numbers of batches, markers and lost disks.
+models:
+	cargo run --locked -p dunlin-models -- $(or $(ARGS),2 2 1)
 
 # The fault suite, on S3 and on a directory at once.
 MINUTES := 30
