@@ -15,6 +15,8 @@ use crate::memory::Claim;
 /// This many pages need no claim on memory, so that a small transaction never spills.
 const FREE_PAGES: usize = 16;
 const PAGES_WHEN_TIGHT: usize = 128;
+/// Adjacent pages are spilled together, up to this much at a time.
+const WRITE_BYTES: usize = 256 << 10;
 
 /// A transaction's private pages, which become its write set when it commits.
 pub(crate) struct Draft {
@@ -79,8 +81,16 @@ impl Draft {
             Some(file) => file,
             None => self.file.insert(Arc::new(tempfile::tempfile()?)),
         };
-        for (&number, page) in &self.pages {
-            file.write_all_at(&page[..], u64::from(number) * PAGE_BYTES as u64)?;
+        let (mut pages, mut adjacent) = (self.pages.iter().peekable(), Vec::new());
+        while let Some((&number, page)) = pages.next() {
+            adjacent.extend_from_slice(&page[..]);
+            if adjacent.len() >= WRITE_BYTES || pages.peek().is_none_or(|(next, _)| **next != number + 1) {
+                file.write_all_at(
+                    &adjacent,
+                    (u64::from(number) + 1) * PAGE_BYTES as u64 - adjacent.len() as u64,
+                )?;
+                adjacent.clear();
+            }
             self.is_spilled.resize(self.is_spilled.len().max(number as usize + 1), false);
             self.spilled_pages +=
                 usize::from(!std::mem::replace(&mut self.is_spilled[number as usize], true));

@@ -32,6 +32,9 @@ pub enum Step {
     SkipTo(i64),
 }
 
+/// Takes a key, and the id and the bytes of its row.
+pub type VisitKeyed<'a> = &'a mut dyn FnMut(&[u8], i64, &[u8]) -> bool;
+
 /// The store, the clock and the limits of one session.
 ///
 /// The store can be read between [`Self::begin`] and [`Self::end`], and written once [`Self::take_turn`] has succeeded. A
@@ -75,7 +78,7 @@ pub trait Host {
         keys: &Range<Vec<u8>>,
         first_id: i64,
         is_backward: bool,
-        visit: &mut dyn FnMut(&[u8], i64, &[u8]) -> bool,
+        visit: VisitKeyed<'_>,
     ) -> Result<()>;
     /// Writes a row with an id that no row has.
     fn add_row(&self, space: Space, id: i64, row: &[u8]) -> Result<()>;

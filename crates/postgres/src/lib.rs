@@ -30,6 +30,6 @@ mod system;
 mod table;
 
 pub use dunlin_pg_values::{Error, Result};
-pub use host::{Host, Lock, Space, Step};
+pub use host::{Host, Lock, Space, Step, VisitKeyed};
 pub use session::{Saved, Session};
 pub use table::layout::row_number;

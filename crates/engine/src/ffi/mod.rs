@@ -13,7 +13,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use rusqlite::{OpenFlags, ffi};
-pub(crate) use statement::Statement;
+pub(crate) use statement::{Statement, VisitRow};
 
 use self::heap::Heap;
 use crate::file::CellFile;

@@ -9,6 +9,9 @@ use rusqlite::ffi;
 
 use super::{Database, SqliteError, last_error};
 
+/// Takes a row of [`Statement::scan`], and returns whether it wants more.
+pub(crate) type VisitRow<'a> = &'a mut dyn FnMut(i64, [&[u8]; 2]) -> bool;
+
 /// Every method locks the connection before it touches `raw`, which stays valid until the drop. Those
 /// two facts are what "the statement is ours" stands for below.
 pub(crate) struct Statement {
@@ -137,11 +140,7 @@ impl Statement {
     /// Runs a statement whose arguments are integers and blobs, and whose columns are an integer and then one or two blobs.
     /// It gives `visit` each row for as long as that wants more, and returns whether the statement has changed any row.
     /// This costs less than binding, stepping and resetting, because it locks once and copies no argument.
-    pub fn scan(
-        &mut self,
-        args: &[Value<'_>],
-        visit: &mut dyn FnMut(i64, [&[u8]; 2]) -> bool,
-    ) -> Result<bool, SqliteError> {
+    pub fn scan(&mut self, args: &[Value<'_>], visit: VisitRow<'_>) -> Result<bool, SqliteError> {
         /// Keeps the statement from referring to the arguments once they are gone, even after a panic.
         struct Unbind(*mut ffi::sqlite3_stmt);
         impl Drop for Unbind {

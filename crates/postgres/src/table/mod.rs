@@ -47,16 +47,19 @@ fn for_each_stored_row(
 ) -> Result<()> {
     const BATCH_BYTES: usize = 32 << 10;
     let mut ids = layout::ids(table.oid());
+    let (mut batch, mut rows) = (Vec::new(), Vec::new());
     loop {
-        let (mut batch, mut bytes) = (Vec::new(), 0);
+        let mut bytes = 0;
+        rows.clear();
         run.host.rows(space_of(table.oid()), ids.start..=ids.end - 1, false, &mut |id, row| {
-            batch.push((id, row.to_vec()));
+            batch.push((id, rows.len()..rows.len() + row.len()));
+            rows.extend_from_slice(row);
             bytes += 64 + row.len();
             bytes < BATCH_BYTES
         })?;
-        for (id, row) in batch {
+        for (id, place) in batch.drain(..) {
             run.host.tick()?;
-            if !visit(run, id, &row)? {
+            if !visit(run, id, &rows[place])? {
                 return Ok(());
             }
             ids.start = id + 1;

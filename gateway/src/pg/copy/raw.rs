@@ -12,7 +12,7 @@ use crate::pg::postgres;
 use crate::pg::respond::{Halt, Responder};
 
 /// About this much of the client's data goes to the node at a time.
-const OPERATION_BYTES: usize = 64 << 10;
+const OPERATION_BYTES: usize = 128 << 10;
 /// The field of an error that says where it arose.
 const WHERE: u8 = b'W';
 

@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::ops::{Range, RangeInclusive};
 use std::time::Duration;
 
-use dunlin_postgres::{Error, Host, Lock, Result, Space, Step};
+use dunlin_postgres::{Error, Host, Lock, Result, Space, Step, VisitKeyed};
 use dunlin_proto::v1::Failure;
 use dunlin_proto::values::Value;
 use dunlin_proto::{sqlstate, threads};
@@ -14,6 +14,7 @@ use super::tables::{self, Tables};
 use super::{Connection, Stop, request_for};
 use crate::ambient::{self, Draw};
 use crate::failure::storage_failure;
+use crate::ffi::VisitRow;
 use crate::memory::Claim;
 use crate::written::Written;
 
@@ -83,13 +84,7 @@ impl<'a> Lent<'a> {
     }
 
     /// Returns whether it changed any row.
-    fn run(
-        &self,
-        space: Space,
-        sql: &'static str,
-        args: &[Value<'_>],
-        visit: &mut dyn FnMut(i64, [&[u8]; 2]) -> bool,
-    ) -> Result<bool> {
+    fn run(&self, space: Space, sql: &'static str, args: &[Value<'_>], visit: VisitRow<'_>) -> Result<bool> {
         let result =
             self.resources.borrow_mut().tables.run(&self.connection.database, space, sql, args, visit);
         result.map_err(|error| self.error(self.connection.stop(error)))
@@ -302,7 +297,7 @@ impl Host for Lent<'_> {
         keys: &Range<Vec<u8>>,
         first_id: i64,
         is_backward: bool,
-        visit: &mut dyn FnMut(&[u8], i64, &[u8]) -> bool,
+        visit: VisitKeyed<'_>,
     ) -> Result<()> {
         if !self.has_tables(space) {
             return Ok(());

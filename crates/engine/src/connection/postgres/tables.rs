@@ -10,7 +10,7 @@ use dunlin_postgres::Space;
 use dunlin_proto::values::Value;
 use rusqlite::functions::FunctionFlags;
 
-use crate::ffi::{Database, SqliteError, Statement};
+use crate::ffi::{Database, SqliteError, Statement, VisitRow};
 
 /// In each, `@` stands for the name of a space's database.
 pub(super) const CREATE: [&str; 2] = [
@@ -76,7 +76,7 @@ impl Tables {
         space: Space,
         sql: &'static str,
         args: &[Value<'_>],
-        visit: &mut dyn FnMut(i64, [&[u8]; 2]) -> bool,
+        visit: VisitRow<'_>,
     ) -> Result<bool, SqliteError> {
         let statement = match self.statements.entry((sql.as_ptr().addr(), space as usize)) {
             Entry::Occupied(known) => known.into_mut(),
