@@ -173,11 +173,6 @@ impl CellFile {
         if self.right.writes_in_turn() && !self.take_turn() { Err(Stop::NoTurn) } else { Ok(()) }
     }
 
-    /// Takes the turn if it is free, and returns whether the session can now write on the snapshot that it has.
-    pub fn take_turn_on_latest(&mut self) -> bool {
-        self.right.writes_in_turn() && self.take_turn() && self.is_on_latest()
-    }
-
     /// Lets the next lock take the latest snapshot. A replay for a move has to stay on the one that it was given.
     pub fn release_pin(&mut self) {
         if !matches!(self.right, Right::Rehearsing { .. }) {

@@ -85,10 +85,7 @@ pub(super) fn refuse_missing_calls(context: &Context<'_>, routine: &Routine) -> 
         context.host.tick()?;
         let [before, name] = earlier;
         earlier = [name, Some(token)];
-        let is_call = token.text == "("
-            && before.is_none_or(|before| {
-                !BEFORE_OTHER_NAMES.iter().any(|word| before.text.eq_ignore_ascii_case(word))
-            });
+        let is_call = token.text == "(" && before.is_none_or(|before| !before.is_any(BEFORE_OTHER_NAMES));
         if let Some(name) = name.filter(|_| is_call).map(|name| name.text.to_ascii_lowercase())
             && is_missing(&name)
             && context.catalog.routines_named(&name).next().is_none()

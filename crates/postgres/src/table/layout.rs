@@ -27,11 +27,16 @@ pub fn position_id(sequence: Oid) -> i64 {
     ids(1).start + i64::from(sequence & MAX_OID)
 }
 
+fn oid_bytes(index: Oid) -> [u8; 3] {
+    let [_, low @ ..] = (index & MAX_OID).to_be_bytes();
+    low
+}
+
 /// What every entry of an index begins with.
 pub fn prefix(index: Oid) -> Vec<u8> {
     // Most callers go on to add a key.
     let mut prefix = Vec::with_capacity(48);
-    prefix.extend_from_slice(&(index & MAX_OID).to_be_bytes()[1..]);
+    prefix.extend(oid_bytes(index));
     prefix
 }
 
@@ -43,7 +48,7 @@ pub fn after(mut start: Vec<u8>) -> Vec<u8> {
 }
 
 pub fn entry(index: Oid, key: &[u8], id: i64) -> Vec<u8> {
-    [&(index & MAX_OID).to_be_bytes()[1..], key, &id.to_be_bytes()[8 - NUMBER_BYTES..]].concat()
+    [&oid_bytes(index), key, &id.to_be_bytes()[8 - NUMBER_BYTES..]].concat()
 }
 
 pub fn without_id(entry: &[u8]) -> &[u8] {

@@ -204,12 +204,7 @@ impl Host for Lent<'_> {
     }
 
     fn take_turn(&self, may_renew: bool) -> Result<()> {
-        let is_current = || {
-            self.is_open()
-                && self.has_tables(Space::Main)
-                && self.connection.file.lock().take_turn_on_latest()
-        };
-        if may_renew && !is_current() {
+        if may_renew {
             // The turn comes first, so that the new snapshot stays the latest.
             self.end(false)?;
             self.connection.file.lock().claim_turn().map_err(|stop| self.error(stop))?;

@@ -127,7 +127,7 @@ impl Connection {
         postgres.resources.locks.keep(postgres.session.locks().map(request_for).collect());
         let before = (basis.has_locks, basis.is_listening);
         (basis.has_locks, basis.is_listening) =
-            (postgres.session.has_lasting_locks(), postgres.listening.is_on());
+            (postgres.session.has_lasting_locks(), !postgres.session.channels().is_empty());
         before != (basis.has_locks, basis.is_listening)
     }
 

@@ -14,12 +14,6 @@ pub(super) struct Listening {
     bell: Option<watch::Receiver<bool>>,
 }
 
-impl Listening {
-    pub fn is_on(&self) -> bool {
-        self.listener.is_some()
-    }
-}
-
 impl Connection {
     /// Has the cell's queue follow what the session has committed. The channels come first, so that a transaction hears itself.
     pub fn publish_notifications(&mut self) {
